@@ -1,0 +1,1 @@
+"""What nodes and the base station share: the site file, records, the wire format, geometry and acoustics."""

@@ -1,0 +1,6 @@
+"""The site file: one TOML file that describes a deployment for the nodes and the base station alike."""
+
+from soundpost_common.site.model import Site
+from soundpost_common.site.node import Node
+
+__all__ = ["Node", "Site"]

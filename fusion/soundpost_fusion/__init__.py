@@ -1,0 +1,1 @@
+"""The base station: estimators, tracking, the engine, the store and the service."""

@@ -1,0 +1,1 @@
+"""The stages of the engine: each follows one kind of source through a stream of measurements."""

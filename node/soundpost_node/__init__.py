@@ -1,0 +1,1 @@
+"""The field node: audio source, detectors, spool and uplink."""

@@ -1,0 +1,1 @@
+"""Where samples come from: devices and files, and the clock that times them."""

@@ -1,0 +1,85 @@
+"""Tools for detectors that work on a stream: a buffer addressed by sample number, and a decimator."""
+
+import math
+
+import numpy as np
+
+from soundpost_common.arrays import Floats
+from soundpost_node.audio.block import Block
+
+
+class SampleBuffer:
+    """The recent frames of a run, addressed by their number. It holds the frames from `first` up to `end`."""
+
+    def __init__(self) -> None:
+        self._samples: Floats = np.empty((0, 0), np.float32)
+        self._anchor = (0, 0.0, 1.0)
+        self.first = 0
+        self.end = 0
+
+    def append(self, block: Block) -> None:
+        """Add the next block."""
+        self._samples = np.concatenate([self._samples, block.samples]) if len(self._samples) else block.samples
+        self._anchor = (block.index, block.start, block.rate)
+        self.end = block.index + len(block.samples)
+        self.first = self.end - len(self._samples)
+
+    def read(self, first: int, end: int) -> Floats:
+        """(frames, channels) of those frames in the range that are held."""
+        return self._samples[max(first - self.first, 0) : max(end - self.first, 0)]
+
+    def discard_before(self, index: int) -> None:
+        """Forget the frames before this one."""
+        self._samples = self.read(index, self.end)
+        self.first = self.end - len(self._samples)
+
+    def time_of(self, index: float) -> float:
+        """Unix time of a frame, by the latest block's clock."""
+        anchor, start, rate = self._anchor
+        return start + (index - anchor) / rate
+
+    def index_of(self, time: float) -> float:
+        """The fractional frame number at a Unix time."""
+        anchor, start, rate = self._anchor
+        return anchor + (time - start) * rate
+
+
+class Decimator:
+    """Lowers the rate by the largest whole factor that keeps everything up to `highest` Hz, without delay.
+
+    Output frame k is centred on input frame k * factor, wherever the stream was entered. The filter is a Kaiser
+    window design that holds aliases down by about 60 dB, applied as one matrix product over its phases.
+    """
+
+    _SPAN = 11  # output frames under the filter
+    _OVERSAMPLING = 3.0
+
+    def __init__(self, rate: float, highest: float) -> None:
+        self.factor = max(1, math.floor(rate / (self._OVERSAMPLING * highest)))
+        self.rate = rate / self.factor
+        size = self._SPAN * self.factor
+        self._centre = (size - 1) // 2
+        taps = np.zeros(size)
+        offsets = np.arange(-self._centre, self._centre + 1)
+        taps[: len(offsets)] = np.sinc(offsets / self.factor) * np.kaiser(len(offsets), 5.65)
+        self._phases = (taps / taps.sum()).reshape(self._SPAN, self.factor).astype(np.float32)
+        self._input = SampleBuffer()
+
+    def push(self, block: Block) -> Block:
+        """The output frames that this block completes; there may be none."""
+        if self.factor == 1:
+            return block
+        held, channels = self._input, block.samples.shape[1]
+        held.append(block)
+        first = -(-(held.first + self._centre) // self.factor)
+        begin = first * self.factor - self._centre
+        rows = max((held.end - begin) // self.factor, 0)
+        count = max(rows - self._SPAN + 1, 0)
+        output = np.zeros((count, channels), np.float32)
+        if count:
+            frames = held.read(begin, begin + rows * self.factor).reshape(rows, self.factor, channels)
+            parts = self._phases @ frames.transpose(1, 0, 2).reshape(self.factor, -1)
+            for lag, part in enumerate(parts.reshape(self._SPAN, rows, channels)):
+                output += part[lag : lag + count]
+            held.discard_before(begin + count * self.factor)
+        return Block(output, self.rate, held.time_of(first * self.factor), first)

@@ -1,0 +1,1 @@
+"""Soundpost: locate and track sounds with a network of microphones."""
