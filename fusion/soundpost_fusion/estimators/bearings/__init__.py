@@ -1,1 +1,16 @@
-"""Positions from bearings."""
+"""Positions from bearings. `SOLVERS` holds the papers' methods that solve one group of bearings, by name."""
+
+from soundpost_fusion.estimators.bearings import cauchy, linear, m_estimators
+from soundpost_fusion.estimators.bearings.fit import Solver
+
+SOLVERS: dict[str, Solver] = {
+    "ls": linear.least_squares,
+    "wls": linear.weighted_least_squares,
+    "tls": linear.total_least_squares,
+    "ml": m_estimators.maximum_likelihood,
+    "cauchy": cauchy.cauchy,
+    "cauchy-plain": cauchy.cauchy_plain,
+    "huber": m_estimators.huber,
+    "tukey": m_estimators.tukey,
+    "huber-ple": linear.huber_pseudolinear,
+}
