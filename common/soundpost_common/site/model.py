@@ -1,6 +1,7 @@
 """A whole deployment, as read from its site file."""
 
 from dataclasses import dataclass, field
+from datetime import tzinfo
 from pathlib import Path
 
 from soundpost_common.acoustics import DEFAULT_SPEED_OF_SOUND
@@ -25,6 +26,7 @@ class Site:
     frame: Frame | None = None
     speed_of_sound: float = DEFAULT_SPEED_OF_SOUND
     wind: tuple[float, float] = (0.0, 0.0)
+    timezone: tzinfo | None = None
     nodes: tuple[Node, ...] = ()
     zones: tuple[Zone, ...] = ()
     fusion: FusionSettings = field(default_factory=FusionSettings)

@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Literal
 
-from pydantic import NonNegativeFloat, PositiveInt
+from pydantic import Field, NonNegativeFloat, PositiveInt
 
-from soundpost_common.site.section import Section
+from soundpost_common.site.section import Label, Point, Section, ZoneName
 
 DetectorName = Literal["bearing", "doppler", "transient"]
 
@@ -18,6 +18,8 @@ class Node(Section):
         heading: degrees from true north of the array's +y axis.
         mics: x right, y forward and z up of each microphone, in channel order; empty for a single microphone.
         channels: the input's channels that the detectors get, counted from 1.
+        audio: a file, a folder or a glob; or several, whose channels are laid side by side.
+        timezone: the zone of times in its files that name none; by default the site's.
         start: Unix time of the first sample of `audio`, where the site file gives it.
         rate: samples a second to capture; by default the device's own.
         http: the address of this node's /metrics and /healthz, which are off without it.
@@ -25,17 +27,18 @@ class Node(Section):
         gpsd: the address of the gpsd that tells a live moving node where it is.
     """
 
-    id: str
-    position: tuple[float, float, float]
-    heading: float = 0.0
-    mics: tuple[tuple[float, float, float], ...] = ()
+    id: Label
+    position: Point
+    heading: float = Field(0.0, ge=-360, le=360)
+    mics: tuple[Point, ...] = ()
     mic_error: NonNegativeFloat = 0.0
     channels: tuple[PositiveInt, ...] = (1,)
     detect: tuple[DetectorName, ...] = ("transient",)
-    device: str | None = None
+    device: Label | None = None
     rate: PositiveInt | None = None
-    audio: Path | None = None
+    audio: Path | tuple[Path, ...] | None = None
     start: float | None = None
+    timezone: ZoneName | None = None
     http: str | None = None
     poses: Path | None = None
     gpsd: str | None = None

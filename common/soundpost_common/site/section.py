@@ -1,8 +1,10 @@
 """What every table of the site file has in common."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, NonNegativeFloat
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, NonNegativeFloat
+
+from soundpost_common.times import parse_zone
 
 
 class Section(BaseModel):
@@ -17,4 +19,25 @@ def _rising(band: tuple[float, float]) -> tuple[float, float]:
     return band
 
 
+def _with_height(point: Any) -> Any:
+    if not isinstance(point, list | tuple) and not hasattr(point, "shape"):
+        raise ValueError("give two or three numbers in square brackets, as in [10, 25.5]")
+    if len(point) not in (2, 3):
+        raise ValueError(f"give two or three numbers, not {len(point)}, with decimal points: [10, 25.5]")
+    return (*point, 0.0)[:3]
+
+
+def _as_text(value: Any) -> Any:
+    return str(value) if type(value) is int else value.strip() if isinstance(value, str) else value
+
+
+def _known_zone(name: str) -> str:
+    parse_zone(name)
+    return name
+
+
+Coordinate = Annotated[float, Field(gt=-1e8, lt=1e8)]
+Point = Annotated[tuple[Coordinate, Coordinate, Coordinate], BeforeValidator(_with_height)]
+Label = Annotated[str, Field(min_length=1), BeforeValidator(_as_text)]
+ZoneName = Annotated[str, AfterValidator(_known_zone)]
 Band = Annotated[tuple[NonNegativeFloat, NonNegativeFloat], AfterValidator(_rising)]
