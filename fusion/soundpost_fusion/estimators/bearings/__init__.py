@@ -1,9 +1,10 @@
-"""Positions from bearings. `SOLVERS` holds the papers' methods that solve one group of bearings, by name."""
+"""Positions from bearings. `SOLVERS` holds the methods that solve one group of bearings, by name."""
 
-from soundpost_fusion.estimators.bearings import cauchy, linear, m_estimators
+from soundpost_fusion.estimators.bearings import cauchy, linear, m_estimators, mixture
 from soundpost_fusion.estimators.bearings.fit import Solver
 
 SOLVERS: dict[str, Solver] = {
+    "auto": mixture.mixture,
     "ls": linear.least_squares,
     "wls": linear.weighted_least_squares,
     "tls": linear.total_least_squares,
