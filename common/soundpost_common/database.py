@@ -1,0 +1,88 @@
+"""What the spool and the store share: versioned SQLite files in WAL mode, kept within a size and an age."""
+
+import sqlite3
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from soundpost_common.errors import InputError
+
+CLOCK_SET = 1_577_836_800.0
+"""The start of 2020. A computer that gives an earlier time of day has not had its clock set."""
+
+DAY = 86_400.0
+MEGABYTE = 1_000_000
+
+
+@dataclass(frozen=True)
+class Schema:
+    """A kind of file. Script n of `migrations` takes it from version n to n + 1, so scripts are only ever appended."""
+
+    name: str
+    application_id: int
+    migrations: Sequence[str]
+
+    def version(self, database: sqlite3.Connection, path: Path) -> int:
+        """The version of a file, which is 0 while it is empty. Another kind of file, or a later one, is bad input."""
+        try:
+            owner, version = (_pragma(database, name) for name in ("application_id", "user_version"))
+            foreign = owner != self.application_id and _pragma(database, "schema_version") != 0
+        except sqlite3.OperationalError:
+            raise
+        except sqlite3.DatabaseError:
+            foreign = True
+        if foreign:
+            raise InputError(f"{path}: this is not a Soundpost {self.name}. Move it away, or choose another path.")
+        if version > len(self.migrations):
+            raise InputError(f"{path}: this {self.name} is of version {version}. Upgrade Soundpost to use it.")
+        return version
+
+    def open(self, path: Path, *, exclusive: bool = False) -> sqlite3.Connection:
+        """Open a file for writing, after making it or bringing it up to date. Each migration is all or nothing."""
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"{path.parent}: cannot make this folder ({error.strerror}). Choose another.") from None
+        database = sqlite3.connect(path, timeout=1.0)
+        try:
+            if exclusive:
+                database.execute("PRAGMA locking_mode = EXCLUSIVE")
+            version = self.version(database, path)
+            database.execute("PRAGMA journal_mode = WAL")
+            database.execute("PRAGMA synchronous = FULL")
+            database.execute(f"PRAGMA journal_size_limit = {8 * MEGABYTE}")
+            for number, script in enumerate(self.migrations[version:], version + 1):
+                stamp = f"PRAGMA application_id = {self.application_id}; PRAGMA user_version = {number}"
+                database.executescript(f"BEGIN; {script}; {stamp}; COMMIT")
+        except BaseException:
+            database.close()
+            raise
+        return database
+
+
+def is_disk_trouble(error: sqlite3.Error) -> bool:
+    """Whether the disk is full or failing, which may pass, as opposed to a wrong path or a file in use."""
+    return error.sqlite_errorcode & 0xFF in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR)
+
+
+def used_bytes(database: sqlite3.Connection) -> int:
+    """The size of the pages in use. Freed pages stay in the file, and are used again before it grows."""
+    return (_pragma(database, "page_count") - _pragma(database, "freelist_count")) * _pragma(database, "page_size")
+
+
+def drop_oldest(database: sqlite3.Connection, table: str, count: int, before: float | None = None) -> int:
+    """Delete up to `count` of the first rows of a table, or only as far as they were `written` before a time.
+
+    A row that was written while the clock was not set goes only once a later one has expired.
+    """
+    first = f"SELECT id, written FROM {table} {'' if before is None else f'WHERE written > {CLOCK_SET}'} ORDER BY id"
+    last = None
+    for number, written in database.execute(f"{first} LIMIT ?", (count,)):
+        if before is not None and written >= before:
+            break
+        last = number
+    return 0 if last is None else database.execute(f"DELETE FROM {table} WHERE id <= ?", (last,)).rowcount
+
+
+def _pragma(database: sqlite3.Connection, name: str) -> int:
+    return int(database.execute(f"PRAGMA {name}").fetchone()[0])

@@ -1,0 +1,82 @@
+"""Reading the store, from any thread or process, while the service runs or after it."""
+
+import json
+import math
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from soundpost_common.errors import InputError
+from soundpost_common.records import ESTIMATE_KINDS, Estimate, Measurement, from_dict
+from soundpost_common.wire import unpack
+from soundpost_fusion.live import Judged
+from soundpost_fusion.store.schema import SCHEMA
+
+_PAGE = 2000  # rows
+
+
+class StoreReader:
+    """Records in time order, from `start` up to but not including `end`, in bounded memory.
+
+    It reads a page at a time and holds nothing open in between, so a slow reader never holds back the service's log.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+
+    def span(self) -> tuple[float, float] | None:
+        """The first and last time of anything stored."""
+        ends = [
+            f"(SELECT {end}(time) FROM {table})" for table in ("measurements", "estimates") for end in ("min", "max")
+        ]
+        times = [time for row in self._query(f"SELECT {', '.join(ends)}") for time in row if time is not None]
+        return (min(times), max(times)) if times else None
+
+    def estimates(self, start: float | None = None, end: float | None = None) -> Iterator[Estimate]:
+        """What the service published."""
+        for kind, record in self._pages("estimates", "kind, record", "time, id", start, end):
+            if kind in ESTIMATE_KINDS:
+                yield from_dict(ESTIMATE_KINDS[kind], json.loads(record))
+
+    def judged(self, start: float | None = None, end: float | None = None) -> Iterator[Judged]:
+        """Measurements with the engine's last verdict on each."""
+        for measurement, used, residual in self._measurements("used, residual", start, end):
+            yield Judged(measurement, None if used is None else bool(used), residual)
+
+    def timed(self, start: float | None = None, end: float | None = None) -> Iterator[tuple[Measurement, float]]:
+        """Measurements as they were sent, with the seconds by which the node's clock was known to be wrong."""
+        yield from self._measurements("clock_error", start, end)
+
+    def _measurements(self, columns: str, start: float | None, end: float | None) -> Iterator[Any]:
+        columns = f"node, east, north, up, packed, {columns}"
+        for node, east, north, up, packed, *rest in self._pages("measurements", columns, "time, node, id", start, end):
+            yield unpack(packed, node, (east, north, up)), *rest
+
+    def _pages(self, table: str, columns: str, order: str, start: float | None, end: float | None) -> Iterator[Any]:
+        size = order.count(",") + 1
+        after: tuple[Any, ...] = (-math.inf, *[0] * (size - 1))
+        start, end = -math.inf if start is None else start, math.inf if end is None else end
+        query = (
+            f"SELECT {order}, {columns} FROM {table} WHERE time >= ? AND time < ? "
+            f"AND ({order}) > ({', '.join('?' * size)}) ORDER BY {order} LIMIT {_PAGE}"
+        )
+        while True:
+            rows = self._query(query, max(start, after[0]), end, *after)
+            yield from (row[size:] for row in rows)
+            if len(rows) < _PAGE:
+                return
+            after = rows[-1][:size]
+
+    def _query(self, query: str, *values: object) -> list[Any]:
+        if not self._path.is_file():
+            raise InputError(f"{self._path}: there is no store. Run `soundpost fusion` first, or set [fusion] store.")
+        try:
+            with closing(sqlite3.connect(f"{self._path.absolute().as_uri()}?mode=ro", uri=True)) as database:
+                return database.execute(query, values).fetchall() if SCHEMA.version(database, self._path) else []
+        except sqlite3.DatabaseError as error:
+            raise InputError(
+                f"{self._path}: cannot read the store ({error}). Check that you may write to its folder, "
+                "or rescue it with the sqlite3 program's .recover."
+            ) from None
