@@ -1,0 +1,130 @@
+"""The likeliest sound that explains one arrival together with others of the nodes around it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from soundpost_common.arrays import Floats
+from soundpost_common.records import Arrival
+from soundpost_fusion.estimators.arrivals.descent import Fits
+from soundpost_fusion.estimators.arrivals.heard import Heard
+from soundpost_fusion.estimators.arrivals.mixture import HEARING, evidence, explore, position_prior
+from soundpost_fusion.estimators.arrivals.solve import COARSE, SCALES, redundancy, scale_prior
+from soundpost_fusion.estimators.arrivals.starts import starts_with
+from soundpost_fusion.options import Options
+from soundpost_fusion.tracking.events.ears import Ears, Pulse
+from soundpost_fusion.tracking.events.sounds import Sound
+
+_PARTNERS = {2: 20, 3: 13}  # arrivals from which starts are made, by dimensions: about 200 to 300 sets
+_PER_NODE = 8  # the most arrivals of one node that enter a search
+_SOUND_RATE = 0.01  # sounds a second that are expected among the nodes around an arrival
+_REPEAT_RATE, _REPEAT_SECONDS = 0.3, 5.0  # the same where there has just been one, and for how long
+_REPEAT_RADIUS = 0.02  # of the aperture
+_EARSHOT = 1.5  # the edge of an evenly filled disc, over the mean distance from its centre
+_HABIT = 0.8  # the weight of the scales of earlier events in the prior of the next
+_WIDEST_SCALE = 0.04  # seconds; beyond it, chance arrivals agree too easily
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A sound that may have happened.
+
+    Attributes:
+        score: the log odds of that, against its arrivals being strays.
+        members: the pulses that it explains.
+        pulses: all that were considered, in the order of `heard`.
+        prior: the probability of each of `SCALES`.
+    """
+
+    score: float
+    members: tuple[Pulse, ...]
+    pulses: tuple[Pulse, ...]
+    heard: Heard
+    state: Floats
+    prior: Floats
+
+
+def search(
+    anchor: Pulse, ears: Ears, recent: Sequence[Sound], habit: Floats | None, options: Options
+) -> Candidate | None:
+    """The best candidate that has `anchor` as a member. `habit` is the belief about the scale from earlier events."""
+    pulses, lags, silent = _gather(anchor, ears)
+    heard = Heard.of([pulse.arrival for pulse in pulses], options)
+    if redundancy(heard, np.ones(len(pulses), bool)) < 0:
+        return None
+    speed, row = options.speed_of_sound, pulses.index(anchor)
+    odds = speed / np.array([pulse.clutter for pulse in pulses])
+    # A partner is promising if it is unlikely to be a stray that fell within its node's lag by chance.
+    others = np.flatnonzero(heard.node != heard.node[row])
+    partners = others[np.argsort(lags[others] / odds[others], kind="stable")[: _PARTNERS[heard.dimensions]]]
+    repeated = _repeated_places(anchor.arrival, heard, recent)
+    emissions = heard.ranges[row] - np.linalg.norm(repeated - heard.places[row], axis=1)
+    repeats = np.repeat(np.column_stack([repeated, emissions])[:, None], 2, 1)
+    twins = np.concatenate([starts_with(heard, row, partners), repeats])
+    if not len(twins):
+        return None
+
+    prior = scale_prior(heard.aperture / speed)
+    if habit is not None:
+        prior = _HABIT * habit + (1 - _HABIT) * prior
+    rungs = SCALES[COARSE] <= _WIDEST_SCALE
+    mass = np.convolve(prior, np.ones(COARSE.step), "same")[COARSE][rungs]
+    fits, scales = explore(heard, odds, twins, SCALES[COARSE][rungs] * speed, keep=2)
+    score = evidence(heard, fits) + np.repeat(np.log(mass), len(scales) // len(mass))
+    score += _earshot(heard, fits, silent - heard.origin) + np.log(_rate(heard, fits.states, repeated) / speed)
+    members = fits.weights.share > 0.5
+    for best in np.argsort(-score).tolist():
+        if members[best, row] and redundancy(heard, members[best]) >= 0:
+            chosen = tuple(pulses[index] for index in np.flatnonzero(members[best]))
+            return Candidate(float(score[best]), chosen, tuple(pulses), heard, fits.states[best], prior)
+    return None
+
+
+def _gather(anchor: Pulse, ears: Ears) -> tuple[list[Pulse], Floats, Floats]:
+    """The free pulses that could be of the anchor's sound, their nodes' lags, and the places of nodes with none."""
+    pulses, lags, silent = [], [], []
+    time, own = anchor.arrival.time, ears[anchor.arrival.node]
+    for ear, lag in ears.around(anchor.arrival):
+        near = [anchor] if ear is own else [p for p in ear.pulses if abs(p.arrival.time - time) <= lag and not p.taken]
+        if near:
+            ear.weigh()
+            pulses += sorted(near, key=lambda pulse: pulse.clutter)[:_PER_NODE]
+            lags += [lag] * min(len(near), _PER_NODE)
+        else:
+            silent.append(ear.number)
+    return pulses, np.array(lags), ears.places[silent]
+
+
+def _repeated_places(anchor: Arrival, heard: Heard, recent: Sequence[Sound]) -> Floats:
+    """(k, 3) where sounds have just come from, around these nodes."""
+    places = [
+        sound.position - heard.origin
+        for sound in recent
+        if sound.located and abs(sound.delay(anchor, heard.options)) < _REPEAT_SECONDS and anchor.node in sound.levels
+    ]
+    return np.array(places[-4:]).reshape(-1, 3)
+
+
+def _rate(heard: Heard, states: Floats, repeated: Floats) -> Floats:
+    """(h,) sounds a second, by which to multiply the position prior. Shots come in bursts and birds call again."""
+    if not len(repeated):
+        return np.full(len(states), _SOUND_RATE)
+    variance = (_REPEAT_RADIUS * heard.aperture) ** 2
+    squared = ((states[:, None, :2] - repeated[:, :2]) ** 2).sum(2).min(1)
+    density = np.exp(-squared / (2 * variance) - position_prior(heard, states)) / (2 * np.pi * variance)
+    return np.asarray(_SOUND_RATE + _REPEAT_RATE * density)
+
+
+def _earshot(heard: Heard, fits: Fits, silent: Floats) -> Floats:
+    """(h,) what the log likelihood gains or loses once the chance of hearing falls with distance.
+
+    A sound is less credible for every node that missed it though it is as near as those that did not.
+    """
+    share = np.add.reduceat(fits.weights.share, heard.firsts, 1)
+    distance = fits.distance[:, heard.firsts]
+    earshot = _EARSHOT * ((share * distance).sum(1, keepdims=True) + 1e-6) / (share.sum(1, keepdims=True) + 1e-6)
+    distance = np.hstack([distance, np.linalg.norm(fits.states[:, None, :3] - silent, axis=2)])
+    share = np.hstack([share, np.zeros((len(share), len(silent)))])
+    hearing = HEARING / (1 + (distance / earshot) ** 4)
+    return np.asarray(np.log((1 - share) * (1 - hearing) + share * hearing * (1 - HEARING) / HEARING).sum(1))

@@ -1,0 +1,131 @@
+"""Onsets in a stretch of one channel. Each stretch brings its own past, so no filter has a state.
+
+The band is split in up to three, so that neither traffic below nor insects above can hide a bang. An onset is where
+the energy in any part jumps over both the mean and the peak of what came just before. A gust swells too slowly
+for that, and the pulses of an engine are no higher than the ones before them.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from soundpost_common.arrays import Complexes, Floats
+from soundpost_node.detectors.transient.picking import pick
+
+_FRAME = 0.001  # seconds
+_STRETCH = 0.25  # seconds searched at a time
+_TIME_BANDWIDTH = 6.0  # of an energy window: noise in it then hardly ever reaches the threshold
+_SHORTEST_WINDOW = 0.003  # seconds; about the length of a muzzle blast
+_GUARD = 0.010  # seconds left out before the window, so that a blunt onset does not raise its own reference
+_REFERENCE = 0.060  # seconds; short enough to part the rounds of automatic fire
+_OVER_PEAK = 2.0  # the least ratio to the reference's own peak
+_SETTLING = 4.5  # periods of the lowest frequency in which the filters forget
+_FADED = 1e-3  # after digital silence, a bang fades to this share of its energy, and a recording that begins does not
+_QUIETEST = 1e-14  # energy of the rounding of 24-bit samples
+_ONE_BIT = 1e-9  # energy of the last bit of 16-bit samples
+
+
+@dataclass(frozen=True)
+class Onset:
+    """`sample` and `sigma` are in samples of the stretch; `peaks` is the energy that follows, in each band."""
+
+    sample: float
+    sigma: float
+    peaks: Floats
+
+
+class OnsetFinder:
+    """Searches stretches of `before + length + after` samples for onsets in the middle `length`."""
+
+    def __init__(self, rate: float, band: tuple[float, float], threshold: float) -> None:
+        low, high = band
+        self._rate = rate
+        self._ratio = 10 ** (threshold / 10)
+        self._frame = max(round(_FRAME * rate), 1)
+        frames = rate / self._frame
+        edges = np.geomspace(low, high, min(math.ceil(math.log(high / low, 4)), 3) + 1)
+        self._windows = [math.ceil(max(_TIME_BANDWIDTH / width, _SHORTEST_WINDOW) * frames) for width in np.diff(edges)]
+        self._guard = math.ceil(_GUARD * frames)
+        self._reference = max(math.ceil(_REFERENCE * frames), 2 * self._windows[0])
+        self._hold = self._windows[0] // 2 + self._guard
+        self._lead = self._reference + self._guard + self._windows[0]
+        self.before = (math.ceil(_SETTLING / low * frames) + self._lead + self._hold) * self._frame
+        self.after = (self._reference + self._windows[0]) * self._frame
+        self.length = max(round(_STRETCH * frames) * self._frame, self.before)
+        self.reach = (self._windows[0] + self._guard) * self._frame
+        """The most samples by which an onset precedes its detection."""
+        total = self.before + self.length + self.after
+        self._size = min(odd * 2 ** math.ceil(math.log2(total / odd)) for odd in (1, 3, 5))
+        pairs = zip(edges, edges[1:], strict=False)
+        self._bands = np.array([self._high_pass(a, 4) * self._low_pass(b) for a, b in pairs], np.complex64)
+        self._whole = self._high_pass(low, 2).astype(np.complex64)
+
+    def find(self, samples: Floats) -> tuple[list[Onset], Floats | None]:
+        """The stretch's onsets, and its background energy in each band unless it has digital silence."""
+        spectrum = np.fft.rfft(samples, self._size)
+        squares = np.fft.irfft(self._bands * spectrum, self._size)[:, : len(samples)] ** 2
+        energy = squares.reshape(len(squares), -1, self._frame) @ np.full(self._frame, 1 / self._frame, np.float32)
+        sums = np.cumsum(energy + _QUIETEST, 1, dtype=float)
+        first, end = self.before // self._frame, (self.before + self.length) // self._frame
+        recent, reference = np.zeros_like(sums), np.full_like(sums, np.inf)
+        for band, window in enumerate(self._windows):
+            recent[band, window:] = (sums[band, window:] - sums[band, :-window]) / window
+            gap = window + self._guard
+            reference[band, gap + self._reference :] = (
+                sums[band, self._reference : -gap] - sums[band, : -gap - self._reference]
+            )
+        reference = reference / self._reference + _QUIETEST
+        rising = recent[:, first - self._hold : end] > self._ratio * reference[:, first - self._hold : end]
+        middle = (end - first) // 2
+        background = np.partition(recent[:, first:end], middle)[:, middle] + _QUIETEST
+        silent = self._is_silent(samples[self.before : self.before + self.length])
+
+        onsets, last = [], -self._hold
+        for frame in (np.flatnonzero(rising.any(0)) + first - self._hold).tolist():
+            if not any(
+                self._tops(recent, band, frame) for band in np.flatnonzero(rising[:, frame - first + self._hold])
+            ):
+                continue
+            fresh, last = frame - last > self._hold, frame
+            peaks = recent[:, frame : frame + self._hold + 1].max(1)
+            if fresh and frame >= first and not self._only_begins(samples, frame, peaks, recent):
+                at = (frame + 1) * self._frame
+                span = slice(at - 2 * self.reach, at + self._windows[-1] * self._frame)
+                whole = np.fft.irfft(self._whole * spectrum, self._size)[span]
+                whitened = (squares[:, span] / reference[:, frame, None]).mean(0)
+                sample, sigma = pick(whitened, whole, self.reach, self._rate)
+                onsets.append(Onset(span.start + sample, sigma, peaks))
+        return onsets, None if silent else background
+
+    def _tops(self, recent: Floats, band: int, frame: int) -> bool:
+        end = frame - self._windows[band] - self._guard + 1
+        return bool(
+            recent[band, frame] > _OVER_PEAK * recent[band, end - self._reference + self._windows[band] : end].max()
+        )
+
+    def _only_begins(self, samples: Floats, frame: int, peaks: Floats, recent: Floats) -> bool:
+        """Whether the rise is just the end of digital silence, as in a padded clip or a muted input."""
+        if not self._is_silent(samples[(frame - self._lead) * self._frame : frame * self._frame]):
+            return False
+        return bool(_FADED * peaks.sum() < recent[:, frame + self._reference].sum() + _ONE_BIT)
+
+    def _is_silent(self, samples: Floats) -> bool:
+        """Whether the samples are exactly zero for a while."""
+        size = self._guard * self._frame
+        return not (np.abs(samples[: len(samples) // size * size]).reshape(-1, size).max(1) > 0).all()
+
+    def _laplace(self, corner: float) -> Complexes:
+        """s over the corner frequency at each bin, by the bilinear transform, which keeps a filter causal."""
+        angles = np.pi * np.minimum(np.fft.rfftfreq(self._size), 0.499999)
+        return np.asarray(1j * np.tan(angles) / np.tan(np.pi * corner / self._rate))
+
+    def _high_pass(self, corner: float, order: int) -> Complexes:
+        """Butterworth's response."""
+        s = self._laplace(corner)
+        dampings = 2 * np.sin(np.pi * (2 * np.arange(order // 2) + 1) / (2 * order))
+        return np.asarray(np.prod([s**2 / (s**2 + damping * s + 1) for damping in dampings], 0))
+
+    def _low_pass(self, corner: float) -> Complexes:
+        s = self._laplace(corner)
+        return np.asarray(1 / (s**2 + np.sqrt(2) * s + 1))
