@@ -41,7 +41,12 @@ def load_site(path: Path | str) -> Site:
     path = Path(path)
     if path.is_dir():
         path /= "site.toml"
-    tables, top = parse(path)
+    return site_from(*parse(path))
+
+
+def site_from(tables: dict[str, Any], top: Place) -> Site:
+    """A site from the tables of its file, as `document.parse` gives them."""
+    path = top.path
     _refuse_strays(tables, top)
     general = validate(GeneralSettings, tables.get("site", {}), replace(top, table="site"))
     sections: dict[str, Any] = {

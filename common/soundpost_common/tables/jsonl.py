@@ -1,0 +1,55 @@
+"""JSON lines as a sheet, so that they are checked like any other table."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from soundpost_common.errors import InputError
+from soundpost_common.tables.names import Names
+from soundpost_common.tables.rows import Row, Sheet
+
+
+def is_json(text: str) -> bool:
+    """Whether a file's text is JSON lines, or one JSON list."""
+    return text.lstrip()[:200].removeprefix("[").lstrip().startswith("{")
+
+
+def json_sheet(
+    path: Path, text: str, names: Names, columns: Mapping[str, str] | None
+) -> tuple[Sheet, list[InputError]]:
+    """The objects as rows whose header is all their keys, and an error for each line that is no object."""
+    objects: list[tuple[int, dict[str, Any]]] = []
+    errors = []
+    for line, item in _items(path, text):
+        if isinstance(item, dict):
+            objects.append((line, item))
+        else:
+            errors.append(InputError(f"{path}, line {line}: this is not one whole JSON object. Mend or remove it."))
+    if not objects:
+        raise errors[0]
+    header = list(dict.fromkeys(key for _, item in objects for key in item))
+    sheet = Sheet(path, header, names, columns)
+    sheet.rows = [Row(sheet, line, [_cell(item.get(key)) for key in header]) for line, item in objects]
+    return sheet, errors
+
+
+def _items(path: Path, text: str) -> list[tuple[int, Any]]:
+    if not text.lstrip().startswith("["):
+        return [(number, _decoded(line)) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
+    if not isinstance(items := _decoded(text), list):
+        raise InputError(f"{path}: this JSON list is damaged. Mend it, or write one object on each line.")
+    return list(enumerate(items, 1))
+
+
+def _decoded(text: str) -> Any:
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError):
+        return None
+
+
+def _cell(value: Any) -> str:
+    if value is None or isinstance(value, str):
+        return (value or "").encode(errors="replace").decode()
+    return repr(value) if type(value) is float else json.dumps(value)

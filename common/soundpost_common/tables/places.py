@@ -1,0 +1,44 @@
+"""The places in a table: eastings and northings, or latitudes and longitudes."""
+
+from soundpost_common.errors import InputError
+from soundpost_common.survey import Survey
+from soundpost_common.tables.rows import Row, Sheet
+
+_LARGEST = 1e8  # no grid has a larger coordinate
+
+
+class TablePlaces:
+    """Reads the place columns of a sheet into site metres. Where a row has both kinds, east and north are used.
+
+    A height that goes with a place on the globe becomes a height above the origin.
+    """
+
+    def __init__(self, sheet: Sheet, survey: Survey, remedy: str = "Name it so in the header.") -> None:
+        self._has_degrees = "latitude" in sheet and "longitude" in sheet
+        if not self._has_degrees:
+            wanted = ("latitude", "longitude") if "latitude" in sheet and "east" not in sheet else ("east", "north")
+            sheet.require(*wanted, remedy=f"Each row needs east and north, or latitude and longitude. {remedy}")
+        self._survey = survey
+        self._known: dict[tuple[bool, float, float], tuple[float, float]] = {}
+        self._kinds: set[bool] = set()
+        self._tied = survey.frame is not None or survey.crs is not None
+
+    def place(self, row: Row) -> tuple[float, float, float]:
+        """A row's east, north and up."""
+        in_degrees = self._has_degrees and not (row.has("east") and row.has("north"))
+        names = ("latitude", "longitude") if in_degrees else ("east", "north")
+        key = (in_degrees, row.number(names[0]), row.number(names[1]))
+        if not self._tied and (not in_degrees) in self._kinds:
+            raise row.error("some places are in metres and some in degrees. Give them all in one way.")
+        if key not in self._known:
+            if max(abs(key[1]), abs(key[2])) >= _LARGEST:
+                raise row.error(f"({key[1]:g}, {key[2]:g}) is no place on Earth. Check the decimal mark.")
+            try:
+                self._known[key] = (self._survey.from_globe if in_degrees else self._survey.from_grid)(*key[1:])
+            except InputError as error:
+                raise row.error(str(error)) from None
+            self._kinds.add(in_degrees)
+        up, frame = row.optional("up"), self._survey.frame
+        if up is not None and frame is not None and (in_degrees or self._survey.crs):
+            up -= frame.height
+        return (*self._known[key], up or 0.0)

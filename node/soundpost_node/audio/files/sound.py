@@ -1,0 +1,129 @@
+"""One audio file: what is in it, and its frames."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from soundpost_common.arrays import Floats
+from soundpost_common.errors import InputError
+from soundpost_node.audio.files import wave
+from soundpost_node.audio.files.stamps import Stamp, recorder_fields, stamp_of
+
+log = logging.getLogger(__name__)
+
+_RATES = (100, 2_000_000)
+_COUNTING_FRAMES = 1024  # a damaged stream gives nothing of the read that meets the damage
+_LEAD_IN = 16384  # frames that a lossy decoder needs after a seek before it gives what it would have given
+_LOUDEST = 1e6  # float files may pass full scale, but squares of damaged samples must not overflow
+
+
+@dataclass(frozen=True, slots=True)
+class Sound:
+    """An audio file.
+
+    Attributes:
+        layout: where its samples lie, if they need no decoder.
+        inputs: the input channel in each column, where the file lists them.
+        damage: why it is read only as far as it goes, if it is.
+    """
+
+    path: Path
+    rate: int
+    channels: int
+    frames: int
+    stamp: Stamp | None
+    layout: wave.Layout | None = None
+    inputs: tuple[int, ...] = ()
+    damage: str = ""
+
+    def read(self, first: int, end: int, size: int) -> Iterator[Floats]:
+        """The frames from `first` up to `end`, cut at multiples of `size`. It ends early where the file is damaged."""
+        edges = [first, *range((first // size + 1) * size, end, size), end]
+        counts = np.diff(edges).tolist()
+        try:
+            for count, samples in zip(counts, self._pieces(first, counts), strict=True):
+                if self.layout is None or self.layout.is_float:
+                    np.clip(np.nan_to_num(samples, copy=False), -_LOUDEST, _LOUDEST, out=samples)
+                if len(samples):
+                    yield samples
+                first += len(samples)
+                if len(samples) < count:
+                    break
+        except (OSError, RuntimeError) as error:
+            if not self.path.exists():
+                raise InputError(f"{self.path}: the file has gone. Check that its disk is still there.") from None
+            log.debug("%s: %s", self.path, error)
+        if first < end:
+            log.warning("%s: it cannot be read beyond %.1f s, so the rest is a gap.", self.path, first / self.rate)
+
+    def _pieces(self, first: int, counts: list[int]) -> Iterator[Floats]:
+        if self.layout is not None:
+            frame_bytes = self.layout.width * self.channels
+            with self.path.open("rb") as file:
+                file.seek(self.layout.offset + first * frame_bytes)
+                for count in counts:
+                    yield wave.decode(file.read(count * frame_bytes), self.layout, self.channels)
+            return
+        with _decoder(self.path) as decoder:
+            position = 0 if self.damage or first <= _LEAD_IN else decoder.jump(first - _LEAD_IN)
+            while position < first and (got := len(decoder.take(min(first - position, _LEAD_IN)))):
+                position += got
+            for count in counts:
+                yield decoder.take(count)
+
+
+def probe(path: Path) -> Sound:
+    """Look at a file's headers. Only a damaged compressed file is read through.
+
+    Raises:
+        InputError: if it is not audio, or holds none.
+    """
+    try:
+        with path.open("rb") as file:
+            found = wave.scan(file)
+    except OSError as error:
+        raise InputError(f"{path}: it cannot be read ({error.strerror}). Check its name and permissions.") from None
+    chunks = found.chunks if found else {}
+    if found and found.layout:
+        rate, channels, frames, damage = found.rate, found.channels, found.frames, found.damage
+        comment = chunks.get(b"LIST", b"").decode("latin-1")
+    else:
+        rate, channels, frames, damage, comment = _probe_compressed(path)
+    if not frames:
+        raise InputError(f"{path}: there are no frames of audio in it. Use another file.")
+    if not _RATES[0] <= rate <= _RATES[1]:
+        raise InputError(f"{path}: its header is damaged, and gives a rate of {rate} Hz. Use another file.")
+    inputs, clock_rate = recorder_fields(chunks, channels, rate)
+    stamp = stamp_of(path, chunks, comment, rate, clock_rate)
+    return Sound(path, rate, channels, frames, stamp, found.layout if found else None, inputs, damage)
+
+
+def _probe_compressed(path: Path) -> tuple[int, int, int, str, str]:
+    try:
+        with _decoder(path) as decoder:
+            rate, channels, frames, comment = decoder.samplerate, decoder.channels, decoder.frames, decoder.comment
+            try:
+                if frames and decoder.jump(frames - 1) == frames - 1 and len(decoder.take(2)) == 1:
+                    return rate, channels, frames, "", comment
+            except RuntimeError:
+                pass
+        with _decoder(path) as decoder:
+            frames = 0
+            try:
+                while got := len(decoder.take(_COUNTING_FRAMES)):
+                    frames += got
+            except RuntimeError:
+                pass
+    except (RuntimeError, TypeError):
+        raise InputError(f"{path}: this is not audio that can be read. Use WAV, FLAC, MP3, Ogg or AIFF.") from None
+    return rate, channels, frames, "was cut short or never closed", comment
+
+
+def _decoder(path: Path) -> Any:
+    from soundpost_node.audio.files.decoder import Decoder  # libsndfile is not needed for plain WAV
+
+    return Decoder(path)
