@@ -17,6 +17,7 @@ WINDOW = 120  # seconds in the fit: long enough to average, short enough to foll
 SLOPE_SPAN = 10.0  # seconds before the fit knows the card's rate better than its label does
 MAX_DRIFT = 2e-3  # ten times a poor crystal; a steeper fit has met lost samples
 MIN_TOLERANCE = 2e-3  # two USB frames: a delivery this close to the line is on time
+JITTER_COUNT = 200  # recent deliveries from which the usual lateness is taken
 SETTLE = 1.0  # seconds of audio held back at the start of a run, so that its first times are good too
 PATIENCE = 2.0  # deliveries that all stay late for this many seconds mean that samples were lost
 MAX_HELD = 30.0  # seconds of audio; bounds memory when a source delivers much faster than real time
@@ -29,10 +30,11 @@ class SampleClock:
     def __init__(self, rate: float) -> None:
         self._rate = rate
         self._promptest: deque[tuple[float, float]] = deque(maxlen=WINDOW)  # (card time, delay), one a second
+        self._lateness: deque[float] = deque(maxlen=JITTER_COUNT)
         self._anchor = (0.0, 0.0)
         self._slope = 0.0
         self.tolerance = MIN_TOLERANCE
-        """Seconds by which a prompt delivery may miss the line, from the scatter so far."""
+        """Seconds by which a delivery may miss the line and be on time; most are, however busy the machine."""
 
     @property
     def drift(self) -> float:
@@ -48,6 +50,7 @@ class SampleClock:
         """Note that this many frames had been delivered by a time."""
         card_time = frames / self._rate
         delay = delivered - card_time
+        self._lateness.append(max(delay - self._delay_at(card_time), 0.0) if self._promptest else 0.0)
         if self._promptest and int(self._promptest[-1][0]) == int(card_time):
             earlier, least = self._promptest[-1]
             if delay >= least + self._slope * (card_time - earlier):
@@ -68,8 +71,7 @@ class SampleClock:
         if points[-1][0] - points[0][0] >= SLOPE_SPAN:
             self._slope = min(max(_floor_slope(points), -MAX_DRIFT), MAX_DRIFT)
         self._anchor = min(points, key=lambda point: point[1] - self._slope * point[0])
-        if len(points) >= SLOPE_SPAN:
-            self.tolerance = MIN_TOLERANCE + 4 * median(delay - self._delay_at(time) for time, delay in points)
+        self.tolerance = MIN_TOLERANCE + 2 * median(self._lateness)
 
 
 def _floor_slope(points: list[tuple[float, float]]) -> float:

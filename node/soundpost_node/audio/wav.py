@@ -29,7 +29,7 @@ class Take:
         self.frames = 0
         self._node = node
         self._rate = round(first.rate)
-        self._frame_bytes = SAMPLE_BYTES * first.samples.shape[1]
+        self._frame_bytes: int = SAMPLE_BYTES * first.samples.shape[1]
         self._next_index = first.index
         self._strays: list[tuple[float, float]] = []  # (seconds by the card, the system clock's lead on that)
         self._offset = self._slope = 0.0

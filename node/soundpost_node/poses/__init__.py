@@ -14,13 +14,9 @@ def open_poses(site: Site, node: Node, *, live: bool) -> Poses | None:
 
         return GpsdPoses(site, node)
     if node.poses is not None:
-        from soundpost_common.tables.paths import read_path
-        from soundpost_node.poses.logged import LoggedPoses
+        from soundpost_node.poses.logged import read_poses
 
-        path = read_path(node.poses, site.frame)
-        if len(set(path.times.tolist())) < len(path.times) / 2:
-            raise InputError(f"{node.poses}: most rows share their time with another. Give one pose for each time.")
-        return LoggedPoses(path.times, path.positions, path.headings)
+        return read_poses(node.poses, site.frame, node.position[2])
     if node.gpsd is not None:
         raise InputError(
             f"{site.path}: node '{node.id}' moves, and gpsd cannot say where it was during a recording. "

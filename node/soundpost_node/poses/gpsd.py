@@ -11,8 +11,8 @@ from collections import deque
 from contextlib import suppress
 from datetime import datetime
 from typing import Any, NamedTuple
-from urllib.parse import urlsplit
 
+from soundpost_common.addresses import Address
 from soundpost_common.errors import InputError
 from soundpost_common.site import Node, Site
 from soundpost_node.poses.base import MIN_COURSE_SPEED, Pose, between
@@ -152,10 +152,10 @@ def _number(report: dict[str, Any], key: str) -> float | None:
 
 
 def _address(site: Site, node: Node) -> tuple[str, int]:
-    with suppress(ValueError):
-        parts = urlsplit("//" + str(node.gpsd).removeprefix("tcp://"))
-        if parts.hostname and not parts.path and parts.hostname.encode("idna"):
-            return parts.hostname, parts.port or DEFAULT_PORT
+    for text in (f"{node.gpsd}", f"{node.gpsd}:{DEFAULT_PORT}"):
+        with suppress(ValueError):
+            address = Address.parse(text)
+            return address.host.encode("idna").decode(), address.port
     raise InputError(
         f"{site.path}: node '{node.id}': gpsd = '{node.gpsd}' is no address. Write it as \"127.0.0.1:{DEFAULT_PORT}\"."
     )

@@ -1,11 +1,15 @@
 """Poses from a log that was kept beside a recording."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 
 from soundpost_common.arrays import Floats
+from soundpost_common.errors import InputError
+from soundpost_common.geodesy import Frame
 from soundpost_common.geometry import bearing_of
+from soundpost_common.tables.paths import read_path
 from soundpost_node.poses.base import MIN_COURSE_SPEED, Pose, between
 
 MIN_HOLE = 10.0  # seconds; a pause in the log is a hole if it is longer than this
@@ -60,3 +64,12 @@ class LoggedPoses:
         moving = np.linalg.norm(moved, axis=1) > MIN_COURSE_SPEED * (times[last] - times[first])
         latest = np.maximum.accumulate(np.where(moving, rows, -1))
         return np.where(latest >= 0, np.degrees(bearing_of(moved))[latest], np.nan)
+
+
+def read_poses(path: Path, frame: Frame | None, up: float) -> LoggedPoses:
+    """The poses in a CSV or GPX file. `up` is the node's height if the file has none."""
+    log = read_path(path, frame)
+    if len(set(zip(log.times.tolist(), log.sources, strict=True))) > len(np.unique(log.times)):
+        raise InputError(f"{path} holds the paths of several sources. Give each moving node a log of its own.")
+    positions = log.positions if log.positions[:, 2].any() else log.positions + np.array([0, 0, up])
+    return LoggedPoses(log.times, positions, log.headings)
