@@ -61,9 +61,8 @@ class Place:
         """An error to raise, which names the file, the line, the table and the key."""
         line = self.line or self._line_of(key)
         where = " ".join(filter(None, [self.title or (self.table and f"[{self.table}]"), key]))
-        return InputError(
-            f"{self.path}{f', line {line}' if line else ''}: {where}: {problem.rstrip('.')}{'.' * (problem[-1] != '?')}"
-        )
+        ending = "" if problem.endswith((".", "?")) else "."
+        return InputError(f"{self.path}{f', line {line}' if line else ''}: {where}: {problem}{ending}")
 
     @contextmanager
     def about(self, key: str) -> Iterator[None]:

@@ -30,7 +30,7 @@ class GeneralSettings(Section):
     timezone: ZoneName | None = None
     temperature: Annotated[float, Field(ge=-90, le=60)] | None = None
     speed_of_sound: Annotated[float, Field(ge=100, le=10_000)] | None = None
-    wind_speed: float = Field(0.0, ge=0, le=60)
+    wind_speed: float = Field(default=0.0, ge=0, le=60)
     wind_from: Annotated[float, Field(ge=0, le=360)] | None = None
     nodes: Path | None = None
 

@@ -77,7 +77,7 @@ def site_from(tables: dict[str, Any], top: Place) -> Site:
 
 def _refuse_strays(tables: dict[str, Any], top: Place) -> None:
     """Refuse unknown tables, and say where a key belongs that stands above all tables."""
-    models = {"site": GeneralSettings, **SECTIONS}
+    models: dict[str, type[Section]] = {"site": GeneralSettings, **SECTIONS}
     for key, value in tables.items():
         homes = [name for name, model in models.items() if key in model.model_fields]
         if homes and key != "nodes" and not isinstance(value, dict):

@@ -1,7 +1,7 @@
 """The [mqtt] table."""
 
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
@@ -23,7 +23,6 @@ class MqttSettings(Section):
     host: Label
     port: Annotated[int, Field(ge=1, le=65535)] | None = None
     topic: Label | None = None
-    qos: Literal[0, 1, 2] = 1
     username: Label | None = None
     password_file: Path | None = None
     tls: bool | None = None

@@ -5,6 +5,7 @@ from typing import Literal
 
 from pydantic import Field, NonNegativeFloat, PositiveInt
 
+from soundpost_common.site.fusion import AddressText
 from soundpost_common.site.section import Label, Point, Section, ZoneName
 
 DetectorName = Literal["bearing", "doppler", "transient"]
@@ -29,7 +30,7 @@ class Node(Section):
 
     id: Label
     position: Point
-    heading: float = Field(0.0, ge=-360, le=360)
+    heading: float = Field(default=0.0, ge=-360, le=360)
     mics: tuple[Point, ...] = ()
     mic_error: NonNegativeFloat = 0.0
     channels: tuple[PositiveInt, ...] = (1,)
@@ -39,6 +40,6 @@ class Node(Section):
     audio: Path | tuple[Path, ...] | None = None
     start: float | None = None
     timezone: ZoneName | None = None
-    http: str | None = None
+    http: AddressText | None = None
     poses: Path | None = None
     gpsd: str | None = None

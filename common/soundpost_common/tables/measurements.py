@@ -184,6 +184,9 @@ def _settle(sheet: Sheet, chosen: Mapping[str, str]) -> None:
         if "cov" in sheet.header:
             raise InputError(f"{sheet.path}: these are estimates. Give measurements, such as `measure` prints.")
         del columns["kind"]
+    for name in columns.keys() - _USUAL.keys() - chosen.keys() if "kind" not in sheet else ():
+        if columns[name].header != name:  # an observer's own 'Line' or 'Strength' is not the field that a node reports
+            del columns[name]
     if "elevation" in sheet and ("bearing" not in sheet or columns["elevation"].quantity == "length"):
         columns.setdefault("up", columns.pop("elevation"))
     for name, quantity in _QUANTITIES.items():
@@ -234,8 +237,8 @@ def _adapter(hint: Any) -> TypeAdapter[Any]:
 
 
 def _check(row: Row, kind: str, values: Mapping[str, Any]) -> None:
-    if needed := {"bearing": "bearing", "doppler": "frequency"}.get(kind):
-        values.get(needed) or row.number(needed)
+    if (needed := {"bearing": "bearing", "doppler": "frequency"}.get(kind)) and needed not in values:
+        raise row.error(f"the {needed} is empty. Fill it in, or remove the row.")
     if abs(values.get("bearing", 0)) > 360:
         raise row.cell_error("bearing", "is not a compass bearing. Give degrees from 0 to 360.")
     if abs(values.get("elevation", 0)) > 90:

@@ -4,7 +4,6 @@ import bisect
 import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +20,8 @@ _COMPARED_FRAMES = 64
 _NOTES_LOGGED = 10
 
 
-class Piece(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Piece:
     """A take from its frame `first` on. That frame is number `index` of its unbroken run."""
 
     take: Take
@@ -69,7 +69,8 @@ class Recording:
 
         A frame has the same index however it is reached, and ranges that meet share no frame and leave none out.
         """
-        for take, first, index in self.between(start, end).pieces:
+        for piece in self.between(start, end).pieces:
+            take, first, index = piece.take, piece.first, piece.index
             frame = first if start is None else max(first, take.frame_at(start))
             last = take.frames if end is None else take.frame_at(end)
             for samples in take.read(frame, last, max(round(seconds * take.rate), 1)) if frame < last else ():

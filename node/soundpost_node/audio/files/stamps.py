@@ -11,6 +11,9 @@ from soundpost_common.errors import InputError
 from soundpost_common.times import parse_datetime
 from soundpost_node.audio.files.pulses import read_pulses
 
+ROUNDED = ("file name", "BWF origination time")
+"""Origins that round the start of a file split from a long take. Scheduled recorders do begin on the second."""
+
 _AUDIOMOTH = re.compile(r"Recorded at (\d\d:\d\d:\d\d(?:\.\d+)?) (\d\d/\d\d/\d{4}) \((UTC[-+\d:]*)\)")
 _NAME = re.compile(
     r"(?<!\d)((?:19|20)\d\d)([-_.]?)(\d\d)\2(\d\d)([-_T$ ]{0,3})(\d\d)([-_.:h]?)(\d\d)(?:\7|m)(\d\d)(?!\d)s?"

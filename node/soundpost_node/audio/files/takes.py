@@ -16,6 +16,7 @@ from soundpost_common.site import Node, Site
 from soundpost_common.text import natural_order
 from soundpost_common.times import NoZone, parse_zone, unix_time
 from soundpost_node.audio.files.sound import Sound, probe
+from soundpost_node.audio.files.stamps import ROUNDED
 
 ENDINGS = frozenset(
     [
@@ -104,14 +105,14 @@ def find_takes(site: Site, node: Node, notes: list[str]) -> list[Take]:
     if node.start is not None and not all(sound.stamp for sound in sounds):
         takes = _end_to_end(tracks, node, node.start, where, unread)
     else:
-        takes = _by_stamps(sounds, len(tracks), site, node, where, notes)
+        takes = _by_stamps(sounds, len(tracks), site, node, notes)
     if unread and len(takes) == 1 and len(takes[0].sounds) > 1:
         raise unread[0]  # it may be one of the channels, and the others would move up into its place
     return takes
 
 
 def _sounds(pattern: Path, where: str, unread: list[InputError]) -> list[Sound]:
-    paths, sounds, errors = _paths(pattern), [], []
+    paths, sounds, errors = audio_paths(pattern), [], []
     if not paths:
         raise InputError(
             f"{where} audio: there is no audio file at {pattern}. Paths start from the site file's folder."
@@ -127,7 +128,7 @@ def _sounds(pattern: Path, where: str, unread: list[InputError]) -> list[Sound]:
     return sounds
 
 
-def _paths(pattern: Path) -> list[Path]:
+def audio_paths(pattern: Path) -> list[Path]:
     """A file; or the audio in a folder and those below it, or that a glob matches. Hidden files are left out."""
     if os.path.isfile(pattern):  # noqa: PTH113 (Path.is_file raises where a folder is closed to us)
         return [pattern]
@@ -170,7 +171,7 @@ def _end_to_end(
     return takes
 
 
-def _by_stamps(sounds: list[Sound], tracks: int, site: Site, node: Node, where: str, notes: list[str]) -> list[Take]:
+def _by_stamps(sounds: list[Sound], tracks: int, site: Site, node: Node, notes: list[str]) -> list[Take]:
     """Files with the same time lie side by side. The site file's `start` moves them all by the same amount."""
     zone = parse_zone(node.timezone) if node.timezone else site.timezone or (None if node.start is None else UTC)
     timed = []
@@ -178,7 +179,8 @@ def _by_stamps(sounds: list[Sound], tracks: int, site: Site, node: Node, where: 
         if sound.stamp is None:
             raise InputError(
                 f"{sound.path}: neither its metadata nor its name says when it begins. "
-                f'In {where}, add the time of the first sample, as in start = "2026-05-28T20:26:40Z".'
+                f"In {site.path}, give node '{node.id}' the time of its first sample, "
+                'as in start = "2026-05-28T20:26:40Z".'
             )
         try:
             timed.append((unix_time(sound.stamp.moment, zone), sound.stamp, sound))
@@ -203,11 +205,11 @@ def _by_stamps(sounds: list[Sound], tracks: int, site: Site, node: Node, where: 
             continue
         origin, resolution = stamp.origin, stamp.resolution
         if node.start is not None:
-            start += node.start - timed[0][0] if takes else 0.0
+            start = node.start + (start - timed[0][0])
             if not takes:
-                start, origin, resolution = node.start + (start - timed[0][0]), "start in the site file", 0.0
-            elif abs(start - takes[-1].end) < resolution:
-                start, origin, resolution = takes[-1].end, "the end of the file before", takes[-1].resolution
+                origin, resolution = "start in the site file", 0.0
+            elif origin in ROUNDED and abs(start - takes[-1].end) < resolution:
+                start, origin = takes[-1].end, "the end of the file before"
         takes.append(_take(together, node, start, origin, resolution))
     return takes
 
