@@ -8,6 +8,7 @@ from typing import Literal
 
 from soundpost_common.records import Estimate, Measurement
 
+State = Literal["waiting", "well", "unwell", "silent", "finished"]
 MAX_SUBSCRIPTIONS = 64
 _QUEUE = 5000  # items that a subscriber may fall behind
 
@@ -35,7 +36,7 @@ class NodeStatus:
     """
 
     id: str
-    state: Literal["waiting", "well", "unwell", "silent", "finished"]
+    state: State
     problems: tuple[str, ...] = ()
     east: float
     north: float

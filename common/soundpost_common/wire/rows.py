@@ -26,8 +26,8 @@ _BILLION = 1_000_000_000
 _FARTHEST = 1e8  # metres; beyond any map grid
 _LARGEST = 1e12
 _PLACE = struct.Struct("<3d")
-_HALF = struct.Struct("<e")
-_HALF_RANGE = (2.0**-14, 65504.0)
+_SINGLE = struct.Struct("<f")
+_FINEST_SIGMA, _STEPS_PER_OCTAVE = 2.0**-11, 14
 _COMPASS = ("bearing", "mirror")
 _RANGES = {"elevation": (-90.0, 90.0), "frequency": (1e-3, 1e6), "tone": (0.0, 1e6), "systematic": (0.0, _LARGEST)}
 
@@ -107,10 +107,21 @@ def _finite(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None
 
 
-def _half(sigma: float) -> float | None:
-    """A Doppler reading's sigma keeps half precision, however it is sent, since that is what a run of them holds."""
-    clamped = min(max(sigma, _HALF_RANGE[0]), _HALF_RANGE[1])
-    return float(_HALF.unpack(_HALF.pack(clamped))[0]) if math.isfinite(sigma) else None
+def sigma_step(sigma: float) -> int:
+    """A Doppler reading's sigma as one of 255 steps of 5%, from 0.0005 Hz to 150 Hz."""
+    return min(max(round(_STEPS_PER_OCTAVE * math.log2(sigma / _FINEST_SIGMA)), 1), 255)
+
+
+def stepped_sigma(step: int) -> float:
+    """The inverse of `sigma_step`, in single precision."""
+    return float(_SINGLE.unpack(_SINGLE.pack(_FINEST_SIGMA * 2 ** (step / _STEPS_PER_OCTAVE)))[0])
+
+
+# A run of Doppler readings has one byte for each of these. They are as coarse in a row, so batching changes nothing.
+_COARSE: dict[tuple[type[Measurement], str], Callable[[float], float | None]] = {
+    (Doppler, "sigma"): lambda sigma: stepped_sigma(sigma_step(sigma)) if 0 < sigma < math.inf else _finite(sigma),
+    (Doppler, "level"): lambda level: round(min(max(level, -191), 63)) if math.isfinite(level) else None,
+}
 
 
 def _compass(value: Any) -> float:
@@ -123,31 +134,16 @@ def _pairs(value: Any) -> tuple[tuple[float, float], ...]:
     return tuple((_compass(angle), number(odds, 0, 1e38)) for angle, odds in zip(value[::2], value[1::2], strict=True))
 
 
-def _octets(value: Any) -> tuple[int, ...]:
-    if type(value) is not bytes or len(value) > 64:
-        raise Malformed("at most 64 bytes were expected")
-    return tuple(value)
-
-
-def _flag(value: Any) -> bool:
-    if type(value) is not bool:
-        raise Malformed("true or false was expected")
-    return value
-
-
 def _codec(cls: type[Measurement], name: str, hint: Any) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
     """How a field is written and read, by its type and name."""
     if type(None) in get_args(hint):
         hint = get_args(hint)[0]
     if hint is float:
         low, high = (1e-12, _LARGEST) if name.endswith("sigma") else _RANGES.get(name, (-_LARGEST, _LARGEST))
-        write = _half if (cls, name) == (Doppler, "sigma") else _finite
+        write = _COARSE.get((cls, name), _finite)
         return write, _compass if name in _COMPASS else lambda value: number(value, low, high)
     codecs: dict[Any, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
         int: (int, integer),
-        bool: (bool, _flag),
-        tuple[int, ...]: (bytes, _octets),
-        tuple[float, ...]: (lambda items: [*map(float, items)], lambda value: tuple(map(number, array(value, 64)))),
         tuple[tuple[float, float], ...]: (lambda pairs: [float(item) for pair in pairs for item in pair], _pairs),
     }
     return codecs[hint]

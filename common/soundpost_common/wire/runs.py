@@ -1,15 +1,17 @@
-"""Rows inside a report. Times are sent as differences, and plain Doppler readings in a run of 11 bytes each."""
+"""Rows inside a report. Times are sent as differences, and plain Doppler readings in a run of 10 bytes each."""
 
 import struct
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 from soundpost_common.records import Doppler
-from soundpost_common.wire.rows import KINDS, Malformed, Row, array, integer
+from soundpost_common.wire.rows import KINDS, Malformed, Row, array, integer, sigma_step, stepped_sigma
 
 _DOPPLER = KINDS.index(Doppler)
 _RUN = -1  # in place of a kind: [-1, time, line, readings]
-_READING = struct.Struct("<iefb")  # nanoseconds since the last row, sigma or 0, frequency, line less the run's own
+_READING = struct.Struct("<iBfB")  # nanoseconds since the last row, sigma's step, frequency, level; 0 is unknown
+_LEVEL_OFFSET = 192  # dB
+_ROW = 7  # items in a Doppler row of the version that a run can hold
 
 
 def compress(rows: Iterable[Row], time: int) -> list[Row]:
@@ -17,19 +19,16 @@ def compress(rows: Iterable[Row], time: int) -> list[Row]:
     items: list[Row] = []
     for row in rows:
         step, time = row[1] - time, row[1]
-        if row[0] != _DOPPLER or row[2] is not None or len(row) > 6:
+        if row[0] != _DOPPLER or row[2] is not None or len(row) > _ROW:
             items.append([row[0], step, *row[2:]])
             continue
-        sigma, frequency, line = row[3] or 0.0, row[4], row[5] if len(row) == 6 else None
-        if items and items[-1][0] == _RUN and abs(step) < 2**31 and _near(line, items[-1][2]):
-            items[-1][3] += _READING.pack(step, sigma, frequency, 0 if line is None else line - items[-1][2])
+        sigma, frequency, line, level = [*row, None, None][3:_ROW]
+        reading = (0 if sigma is None else sigma_step(sigma), frequency, 0 if level is None else level + _LEVEL_OFFSET)
+        if items and items[-1][0] == _RUN and items[-1][2] == line and abs(step) < 2**31:
+            items[-1][3] += _READING.pack(step, *reading)
         else:
-            items.append([_RUN, step, line, _READING.pack(0, sigma, frequency, 0)])
+            items.append([_RUN, step, line, _READING.pack(0, *reading)])
     return items
-
-
-def _near(line: int | None, first: int | None) -> bool:
-    return line == first if line is None or first is None else abs(line - first) < 2**7
 
 
 def expand(items: list[Any], time: int) -> Iterator[Row]:
@@ -44,6 +43,7 @@ def expand(items: list[Any], time: int) -> Iterator[Row]:
             continue
         if len(item) != 4 or type(item[3]) is not bytes or len(item[3]) % _READING.size:
             raise Malformed("a run of readings was expected")
-        for step, sigma, frequency, line in _READING.iter_unpack(item[3]):
+        for step, coarse, frequency, level in _READING.iter_unpack(item[3]):
             time += step
-            yield [_DOPPLER, time, None, sigma or None, frequency, None if item[2] is None else integer(item[2]) + line]
+            sigma = stepped_sigma(coarse) if coarse else None
+            yield [_DOPPLER, time, None, sigma, frequency, item[2], level - _LEVEL_OFFSET if level else None]

@@ -1,0 +1,107 @@
+"""What the base station knows of each node, and why one is unwell."""
+
+from dataclasses import dataclass, field
+
+from soundpost_common.database import CLOCK_SET
+from soundpost_common.site import Node, Site
+from soundpost_common.wire import Place, Status
+from soundpost_common.wire.limits import Allowance
+from soundpost_fusion.live import NodeStatus, State
+from soundpost_fusion.service.clocks import TOLERANCE, NodeClock, Reading, site_reference
+
+_SPOOL_FILLING = 0.5
+
+
+@dataclass(eq=False)
+class Member:
+    """One node of the site. `heard` and `ping_due` are on the steady clock, and `last_seen` is the time of day."""
+
+    node: Node
+    place: Place
+    allowance: Allowance = field(default_factory=Allowance)
+    clock: NodeClock = field(default_factory=NodeClock)
+    status: Status | None = None
+    live: bool = True
+    ended: bool = False
+    heard: float | None = None
+    last_seen: float | None = None
+    progress: float | None = None
+    ping_due: float = 0.0
+    pings: int = 0
+
+
+class Roster:
+    """The nodes of the site file. Nobody else is let in, which bounds memory and the metrics' labels."""
+
+    def __init__(self, site: Site) -> None:
+        self._settings = site.fusion
+        self.members = {node.id: Member(node, node.position) for node in site.nodes}
+        self.reference = Reading(0.0, 0.0, 0.0)
+
+    def update_reference(self, now: float, time_of_day: float) -> None:
+        """Work out the site's time anew. This looks at every node, so do it about once a second."""
+        present = (member.clock.best for member in self.members.values() if member.live and self.up(member, now))
+        self.reference = site_reference([reading for reading in present if reading], time_of_day)
+
+    def up(self, member: Member, now: float) -> bool:
+        """Whether a node has been heard lately."""
+        return member.heard is not None and now - member.heard <= 2 * self._settings.max_delay
+
+    def clock_error(self, member: Member) -> float:
+        """Seconds by which a node's clock is certainly wrong. A recording carries its own times, so it has none."""
+        return member.clock.error(self.reference) if member.live else 0.0
+
+    def describe(self, member: Member, now: float, bias: float | None) -> NodeStatus:
+        """A node as the map shows it."""
+        status, reading = member.status or Status(), member.clock.best
+        fill = status.spool_bytes / status.spool_limit if status.spool_limit else None
+        problems = [*status.problems, *(f"Channel {number} is {fault}." for number, fault in status.faults.items())]
+        problems += self._clock_problems(member)
+        if fill is not None and fill > _SPOOL_FILLING:
+            problems.append(f"Its spool is {min(fill, 1):.0%} full.")
+        if lost := sum(status.dropped.values()):
+            problems.append(f"It has dropped {lost:,} measurements since it started.")
+        if member.heard is None:
+            problems = ["It has not been heard since fusion started."]
+        elif not member.ended and not self.up(member, now):
+            problems.insert(0, f"It has been silent for {_duration(now - member.heard)}.")
+        return NodeStatus(
+            id=member.node.id,
+            state=self._state(member, now, well=not problems),
+            problems=tuple(problems),
+            east=member.place[0],
+            north=member.place[1],
+            last_seen=member.last_seen,
+            progress=member.progress,
+            levels=status.levels,
+            clock_offset=reading.offset if reading else None,
+            round_trip=reading.round_trip if reading else None,
+            spool_fill=fill,
+            heading_bias=bias,
+        )
+
+    def _state(self, member: Member, now: float, *, well: bool) -> State:
+        if member.heard is None:
+            return "waiting"
+        if member.ended:
+            return "finished"
+        if not self.up(member, now):
+            return "silent"
+        return "well" if well else "unwell"
+
+    def _clock_problems(self, member: Member) -> list[str]:
+        error, limit = self.clock_error(member), self._settings.max_clock_error
+        if member.live and member.status and member.status.clock < CLOCK_SET:
+            return ["Its clock has not been set, so its measurements are set aside."]
+        if error > max(TOLERANCE, limit):
+            return [f"Its clock is {_duration(error)} off, so its measurements are set aside."]
+        if error > limit and "transient" in member.node.detect:
+            return [f"Its clock is {_duration(error)} off, so its arrivals are set aside."]
+        return []
+
+
+def _duration(seconds: float) -> str:
+    for unit, size in (("days", 86_400), ("hours", 3600), ("minutes", 60), ("s", 1)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:,.0f} {unit}"
+    return f"{seconds * 1000:.0f} ms"

@@ -1,0 +1,162 @@
+"""Writing the store: group commits, limits, and what a restarted service needs to carry on."""
+
+import json
+import logging
+import math
+import sqlite3
+from collections import Counter, deque
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from soundpost_common.daemon import SparseLog
+from soundpost_common.database import DAY, MEGABYTE, drop_oldest, is_disk_trouble, used_bytes
+from soundpost_common.errors import InputError
+from soundpost_common.records import Estimate, Measurement, Track, as_dict, from_dict
+from soundpost_common.wire import pack
+from soundpost_fusion.live import Judged
+from soundpost_fusion.store.schema import SCHEMA, Identity, identity
+
+log = logging.getLogger(__name__)
+
+_INSERT = "INSERT OR IGNORE INTO measurements VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, NULL, NULL)"
+_JUDGE = "UPDATE measurements SET used = ?, residual = ? WHERE time = ? AND node = ? AND kind = ? AND value = ?"
+_TABLES = ("measurements", "estimates")
+_CHUNK = 500  # rows dropped at a time
+_MAX_UNSAVED = 20_000  # estimates kept in memory while the disk is full
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """Where the engine was: the time up to which it had stepped, its live tracks, and an id above all that it used."""
+
+    time: float = -math.inf
+    tracks: tuple[Track, ...] = ()
+    next_track: int = 1
+
+
+class Store:
+    """Gathers what is to be stored, and writes it in one transaction at each `commit`. Use it from one thread.
+
+    Attributes:
+        checkpoint: the last that reached the disk; None if the file could not be read.
+        stored: measurements by (node, kind), without the `duplicates`.
+        dropped: rows lost to the limits on `age` and `size`, and estimates lost to a full `disk`.
+        problem: why the last commit failed.
+    """
+
+    def __init__(self, path: Path, megabytes: float, days: float) -> None:
+        self.path, self._age = path, days * DAY
+        self._log = SparseLog(log)
+        self._database: sqlite3.Connection | None = None
+        self._measurements: list[tuple[Measurement, float]] = []
+        self._estimates: deque[tuple[float, Estimate]] = deque(maxlen=_MAX_UNSAVED)
+        self._verdicts: dict[Identity, tuple[bool | None, float | None]] = {}
+        self.checkpoint: Checkpoint | None = None
+        self.limit, self.bytes = round(megabytes * MEGABYTE), 0
+        self.stored: Counter[tuple[str, str]] = Counter()
+        self.duplicates = 0
+        self.dropped = dict.fromkeys(("age", "size", "disk"), 0)
+        self.problem: str | None = None
+        try:
+            self._database = SCHEMA.open(path)
+            self.checkpoint = _read_checkpoint(self._database)
+        except sqlite3.Error as error:
+            self.close()
+            if not is_disk_trouble(error):
+                raise InputError(
+                    f"{path}: cannot use the store ({error}). Move it away, or set [fusion] store to another path."
+                ) from None
+            self._fail(error)
+
+    def add_measurement(self, measurement: Measurement, clock_error: float = 0.0) -> None:
+        """Store a measurement, unless it is there already."""
+        self._measurements.append((measurement, clock_error))
+
+    def add_estimates(self, estimates: Sequence[Estimate], time: float) -> None:
+        """Store estimates. Those without a time of their own are filed under `time`."""
+        self.dropped["disk"] += max(len(self._estimates) + len(estimates) - _MAX_UNSAVED, 0)
+        self._estimates.extend((time if estimate.time is None else estimate.time, estimate) for estimate in estimates)
+
+    def add_verdicts(self, verdicts: Iterable[Judged]) -> None:
+        """Note on stored measurements what the engine made of them."""
+        for verdict in verdicts:
+            if verdict.used is not None:
+                self._verdicts[identity(verdict.measurement)] = (verdict.used, verdict.residual)
+
+    def commit(self, checkpoint: Checkpoint, now: float) -> bool:
+        """Write all that was added, durably, at this time of day.
+
+        False means that nothing was written. The measurements are then forgotten, since their nodes still have them.
+        """
+        measurements, verdicts, self._measurements, self._verdicts = self._measurements, self._verdicts, [], {}
+        try:
+            self._database = self._database or SCHEMA.open(self.path)
+            with self._database as database:
+                new = [m for m, error in measurements if database.execute(_INSERT, _row(m, error, now)).rowcount]
+                if verdicts:
+                    database.executemany(_JUDGE, ((*verdict, *key) for key, verdict in verdicts.items()))
+                if self._estimates:
+                    rows = ((now, time, e.kind, json.dumps(as_dict(e))) for time, e in self._estimates)
+                    database.executemany("INSERT INTO estimates VALUES (NULL, ?, ?, ?, ?)", rows)
+                if checkpoint != self.checkpoint:
+                    database.execute("REPLACE INTO state VALUES ('checkpoint', ?)", (_as_json(checkpoint),))
+                wrote, dropped = database.in_transaction, self._trim(database, now)
+            self.bytes = used_bytes(database)
+        except sqlite3.Error as error:
+            self._fail(error)
+            return False
+        if self.problem and wrote:
+            log.info("%s can be written again", self.path)
+            self.problem = None
+        self._estimates.clear()
+        self.checkpoint = checkpoint
+        self.stored.update((measurement.node, measurement.kind) for measurement in new)
+        self.duplicates += len(measurements) - len(new)
+        for reason, count in (+dropped).items():
+            self.dropped[reason] += count
+            self._log(reason, "%s is at its %s limit: the oldest records are dropped", self.path, reason)
+        return True
+
+    def close(self) -> None:
+        """Let go of the file. Call `commit` first."""
+        if self._database is not None:
+            self._database.close()
+            self._database = None
+
+    def _trim(self, database: sqlite3.Connection, now: float) -> Counter[str]:
+        dropped = Counter(age=sum(drop_oldest(database, table, _CHUNK, now - self._age) for table in _TABLES))
+        for _ in range(100):  # a limit that was lowered is reached over many commits, so that none is slow
+            if used_bytes(database) <= self.limit:
+                break
+            firsts = [(database.execute(f"SELECT written FROM {t} ORDER BY id LIMIT 1").fetchone(), t) for t in _TABLES]
+            oldest = min((first for first in firsts if first[0]), default=(None, _TABLES[0]))
+            dropped["size"] += drop_oldest(database, oldest[1], _CHUNK)
+        return dropped
+
+    def _fail(self, error: sqlite3.Error) -> None:
+        self.problem = f"The store cannot be written ({error}). Nodes keep their measurements until it can."
+        self._log("disk", "%s: %s", self.path, self.problem, level=logging.ERROR)
+        if self._database is not None:
+            try:  # a log that cannot grow can still be used again from its start
+                self._database.execute("PRAGMA wal_checkpoint(PASSIVE)")
+            except sqlite3.Error:
+                return
+
+
+def _row(measurement: Measurement, clock_error: float, now: float) -> tuple[object, ...]:
+    place = (measurement.east, measurement.north, measurement.up)
+    return now, *identity(measurement), *place, pack(measurement), clock_error
+
+
+def _as_json(checkpoint: Checkpoint) -> str:
+    time = checkpoint.time if math.isfinite(checkpoint.time) else None
+    return json.dumps({"time": time, "tracks": [*map(as_dict, checkpoint.tracks)], "next_track": checkpoint.next_track})
+
+
+def _read_checkpoint(database: sqlite3.Connection) -> Checkpoint:
+    if (row := database.execute("SELECT value FROM state WHERE name = 'checkpoint'").fetchone()) is None:
+        return Checkpoint()
+    saved = json.loads(row[0])
+    tracks = tuple(from_dict(Track, track) for track in saved["tracks"])
+    return Checkpoint(-math.inf if saved["time"] is None else saved["time"], tracks, saved["next_track"])

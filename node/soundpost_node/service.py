@@ -1,0 +1,197 @@
+"""A running node: audio to detectors on one thread, and spool to uplink on the other."""
+
+import logging
+import math
+import queue
+import socket
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from soundpost_common.addresses import Address
+from soundpost_common.daemon import Systemd
+from soundpost_common.errors import InputError
+from soundpost_common.keys import file_name, refuse_exposure
+from soundpost_common.site import Node, Site
+from soundpost_common.wire import Caller, Status
+from soundpost_node.feeds import DeviceFeed, Feed, PlayedFeed
+from soundpost_node.link.outbox import Outbox, Parcel
+from soundpost_node.link.spool import Spool
+from soundpost_node.link.uplink import Uplink
+
+if TYPE_CHECKING:
+    from prometheus_client.core import Metric
+
+log = logging.getLogger(__name__)
+
+_TURN = 0.1  # seconds that the loop sleeps when nothing happens
+_SAVE = 2.0  # seconds between writing acknowledgements to the spool; one that is lost costs only a resend
+_HEAD_START = 1.0  # seconds that a recording waits for the link, so that fusion hears it from its beginning
+_HUNG = 30.0  # seconds without a parcel, after which the watchdog is left to restart the node
+_DOPPLER_TICK = 3.0  # seconds; six readings, which is a batch of under 16 bytes each
+_SPEEDS = (0.1, 1e6)
+
+
+def run_node(
+    site: Site,
+    name: str,
+    *,
+    speed: float | None = None,
+    record: Path | None = None,
+    stop: threading.Event | None = None,
+) -> None:
+    """Run one node until `stop` is set, or until fusion has acknowledged the whole of its recording.
+
+    Args:
+        speed: how many times faster than real time to play the node's `audio`. A node with a `device` captures.
+        record: a folder in which to keep the audio.
+    """
+    node, settings = site.node(name), site.fusion
+    _check(site, node, speed)
+    with ExitStack() as stack:
+        path = site.path.parent / settings.spool / f"{file_name(name)}.spool"
+        spool = stack.enter_context(closing(Spool(path, settings.spool_megabytes, settings.spool_days)))
+        feed: Feed
+        if node.device is None:
+            from soundpost_node.audio.files import open_recording  # a live node need not load the decoders
+
+            speed = speed or 1.0
+            feed = PlayedFeed(site, node, record, open_recording(site, node), speed, spool.bookmark)
+        else:
+            feed = DeviceFeed(site, node, record)
+        stack.callback(feed.close)
+        service = _Service(site, Caller(name, speed or 0.0), spool, feed)
+        stack.callback(service.uplink.close)
+        if node.http is not None:
+            from soundpost_node.health import serving
+
+            stack.enter_context(serving(site, node, service.families, service.problems))
+        service.run(stop or threading.Event())
+
+
+def _check(site: Site, node: Node, speed: float | None) -> None:
+    where = f"{site.path}: node '{node.id}'"
+    if node.device is None and node.audio is None:
+        raise InputError(f"{where} has nothing to listen to. Give it a `device` (see `soundpost devices`) or `audio`.")
+    if speed is not None and node.device is not None:
+        raise InputError(f"{where} captures from a device, so --speed does not apply. Remove one or the other.")
+    if speed is not None and not _SPEEDS[0] <= speed <= _SPEEDS[1]:
+        raise InputError(f"--speed must be from {_SPEEDS[0]:g} to {_SPEEDS[1]:.0f}, not {speed:g}.")
+    if node.http is not None:
+        try:
+            Address.parse(node.http)
+        except ValueError as error:
+            raise InputError(f"{where}: http: {error}.") from None
+    refuse_exposure(site, node)
+
+
+def tick_of(site: Site) -> float:
+    """Seconds of audio between a node's reports of progress. Passes are located afterwards, and so can wait."""
+    if all(node.detect == ("doppler",) for node in site.nodes):
+        return _DOPPLER_TICK
+    return site.bearing.snapshot / math.ceil(site.bearing.snapshot)
+
+
+class _Service:
+    def __init__(self, site: Site, caller: Caller, spool: Spool, feed: Feed) -> None:
+        self._caller, self._spool, self._feed = caller, spool, feed
+        self._outbox = Outbox(spool, site.fusion.max_delay, tick_of(site))
+        self._parcels: queue.Queue[Parcel | Exception] = queue.Queue(1000)
+        self._ended = False
+        self._last_parcel = time.monotonic()
+        self._progress: float | None = None
+        self.uplink = Uplink(site, caller, self._outbox, self._status)
+
+    def run(self, stop: threading.Event) -> None:
+        systemd, halt, (bell, ring) = Systemd(), threading.Event(), socket.socketpair()
+        bell.setblocking(False)
+        ring.setblocking(False)
+        listener = threading.Thread(target=self._listen, args=(halt, ring), name="audio", daemon=True)
+        systemd.notify("READY=1")
+        began = saved = time.monotonic()
+        try:
+            while not (stop.is_set() or self._finished()):
+                self.uplink.wait(_TURN, bell.fileno())
+                with suppress(BlockingIOError):
+                    bell.recv(4096)
+                self._take_parcels()
+                self.uplink.work(now := time.monotonic())
+                if listener.ident is None and (
+                    not self._caller.speed or self.uplink.linked or now > began + _HEAD_START
+                ):
+                    listener.start()
+                if now > saved + _SAVE:
+                    saved = now
+                    self._spool.save(time.time())
+                if self._ended or now - self._last_parcel < _HUNG:
+                    systemd.alive(now)
+            if self._finished():
+                self._spool.bookmark = None  # so that the next run plays from the beginning
+                log.info("the recording has ended, and fusion has all of it")
+        finally:
+            systemd.notify("STOPPING=1")
+            halt.set()
+            deadline = time.monotonic() + 5
+            while listener.is_alive() and time.monotonic() < deadline:
+                self._take_parcels()
+                listener.join(0.02)
+            self._take_parcels()
+            self._spool.save(time.time(), retry=True)
+            bell.close()
+            ring.close()
+
+    def _listen(self, halt: threading.Event, ring: socket.socket) -> None:
+        try:
+            for parcel in self._feed.parcels(halt):
+                self._parcels.put(parcel)
+                with suppress(OSError):  # the loop has been rung enough already
+                    ring.send(b"!")
+        except Exception as error:
+            self._parcels.put(error)
+
+    def _take_parcels(self) -> None:
+        for _ in range(self._parcels.qsize()):
+            if isinstance(parcel := self._parcels.get(), Exception):
+                raise parcel
+            self._last_parcel, self._progress = time.monotonic(), parcel.progress
+            self._ended |= parcel.last
+            self._outbox.put(parcel, self._last_parcel, time.time())
+
+    def _finished(self) -> bool:
+        return self._ended and not self._spool.count and (self._outbox.last_acknowledged or not self.uplink.linked)
+
+    def _status(self) -> Status:
+        spool, feed = self._spool, self._feed
+        return Status(
+            levels=tuple(feed.pipeline.levels),
+            faults=dict(feed.pipeline.faults),
+            spooled=spool.count,
+            spool_bytes=spool.bytes,
+            spool_limit=spool.limit,
+            dropped=spool.dropped | {"invalid": feed.invalid},
+            gaps=dict(feed.gaps),
+            problems=(*feed.problems(), *filter(None, [spool.problem])),
+        )
+
+    def problems(self) -> list[str]:
+        """Why this node is not doing its job."""
+        return [*self._status().problems, *([] if self.uplink.answered else ["There is no link to fusion."])]
+
+    def families(self) -> Iterator["Metric"]:
+        """The node's metrics."""
+        from soundpost_common.exposition import family, health_families
+
+        node = self._caller.node
+        yield from health_families({node: self._status()})
+        made = {(node, kind): count for kind, count in dict(self._feed.made).items()}
+        yield family("measurements_total", "Measurements that the detectors made.", made, "node", "kind")
+        for name, meaning, value in (
+            ("link_up", "1 while fusion answers.", self.uplink.answered),
+            ("link_last_seen_timestamp_seconds", "When fusion last answered.", self.uplink.last_seen),
+            ("link_sent_bytes_total", "Bytes of the messages sent.", self.uplink.sent_bytes),
+            ("node_progress_timestamp_seconds", "The time up to which the audio is analysed.", self._progress),
+        ):
+            yield family(name, meaning, {node: value}, "node")
