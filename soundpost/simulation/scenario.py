@@ -9,11 +9,12 @@ from soundpost.simulation.tables import Actual, Errors, Recording, Source, Trave
 from soundpost_common.site import Node, Site
 from soundpost_common.site.document import Place, parse, refuse_unknown, validate
 from soundpost_common.site.entries import NodeSurvey, toml_entries
-from soundpost_common.site.load import SECTIONS, load_site
+from soundpost_common.site.load import SECTIONS, site_from
 
 _OWN_TABLES = ("simulation", "errors", "source")
 _OWN_NODE_KEYS = ("actual", *Travel.model_fields)
 _WRITTEN_NODE_KEYS = ("audio", "start", "device", "poses", "gpsd")
+_FASTEST_NODE = 250.0  # m/s; it must not outrun the sound
 
 
 @dataclass(frozen=True)
@@ -30,16 +31,6 @@ class Scenario:
 
 
 ScenarioLike = Scenario | Mapping[str, Any] | Path | str
-
-
-def site_from(tables: dict[str, Any], top: Place) -> Site:
-    import tempfile
-
-    import tomli_w
-
-    with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder) / top.path.name).write_text(tomli_w.dumps(tables), encoding="utf-8")
-        return replace(load_site(path), path=top.path.absolute())
 
 
 def load_scenario(scenario: ScenarioLike) -> Scenario:
@@ -78,6 +69,8 @@ def _travel(entry: dict[str, Any], place: Place) -> Travel:
     travel = validate(Travel, {key: entry[key] for key in Travel.model_fields if key in entry}, place)
     if travel.speed and travel.path is None:
         raise place.error("speed", "a moving node needs a path, as in path = [[0, 0], [200, 50]]")
+    if travel.speed > _FASTEST_NODE:
+        raise place.error("speed", f"keep a node under {_FASTEST_NODE:g} m/s")
     return travel
 
 

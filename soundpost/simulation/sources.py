@@ -14,6 +14,7 @@ from soundpost.simulation.tables import Recording, Source
 from soundpost_common.arrays import Floats
 from soundpost_common.errors import InputError
 from soundpost_common.geodesy import Frame
+from soundpost_common.tables.paths import read_path
 
 _LEVELS = {"engine": 100.0, "tone": 100.0, "noise": 100.0, "clip": 100.0, "bang": 150.0}
 _LONGEST_CLIP = 600.0  # seconds; a clip is held in memory
@@ -64,8 +65,6 @@ def _route(source: Source, recording: Recording, frame: Frame | None) -> Route:
         return Arc(source.position, source.speed, math.radians(source.course), source.curvature, begin)
     if source.log is None:
         return through(np.array(source.path), source.speed, begin)
-    from soundpost_common.tables.paths import read_path
-
     log = read_path(source.log, frame)
     times, firsts = np.unique(log.times, return_index=True)
     if len(times) < 2 or len(times) < len(np.unique(np.column_stack([log.times, log.positions]), axis=0)):

@@ -54,7 +54,7 @@ def simulate(
     try:
         _claim(made.site, [made.truth, actual, *recordings, *poses.values()])
         _write_site(scene, made, poses)
-        _write_csv(made.truth, ("time", "source", "kind", "east", "north", "up"), _truth(scene))
+        _write_csv(made.truth, ("time", "source", "east", "north", "up"), _truth(scene))
         columns = ("node", "east", "north", "up", "heading", "clock_offset", "clock_drift")
         _write_csv(actual, columns, map(_actual, listeners))
         for node, path in poses.items():
@@ -129,19 +129,21 @@ def _moments(begin: float, end: float) -> Iterator[Floats]:
 
 
 def _truth(scene: Scene) -> Iterator[Sequence[object]]:
+    """Each bang or call is a source of its own with one row, which is how `evaluate` knows an event."""
     recording = scene.recording
     for source in scene.emitters.values():
-        begin, end = max(source.span[0], 0), min(source.span[1], recording.duration)
+        begin, end = max(source.span[0], 0.0), min(source.span[1], recording.duration)
         if source.interferer or end <= begin:
             continue
-        moments: Iterable[Floats] = _moments(begin, end)
         if source.events:
-            moments = [np.array(source.events)]
-        elif isinstance(source.route, Arc) and not source.route.speed:
-            moments = [np.array([begin, end], float)]
-        for times in moments:
+            for number, time in enumerate(source.events, 1):
+                if begin <= time <= end:
+                    yield recording.start + time, f"{source.id} #{number}", *source.route.at(np.array(time))
+            continue
+        still = isinstance(source.route, Arc) and not source.route.speed
+        for times in [np.array([begin, end])] if still else _moments(begin, end):
             for time, place in zip(times, source.route.at(times), strict=True):
-                yield recording.start + time, source.id, "event" if source.events else "track", *place
+                yield recording.start + time, source.id, *place
 
 
 def _actual(listener: Listener) -> Sequence[object]:
@@ -150,8 +152,8 @@ def _actual(listener: Listener) -> Sequence[object]:
 
 
 def _poses(scene: Scene, listener: Listener) -> Iterator[Sequence[object]]:
-    """The pose log as the node believes it: without its errors of place and heading."""
+    """The pose log of the carrier, without the node's error of place. Its heading is its course."""
     for times in _moments(0, scene.recording.duration):
-        headings = bearing_of(velocity(listener.route, times)) + math.radians(listener.node.heading)
+        headings = bearing_of(velocity(listener.route, times))
         for time, place, heading in zip(times, listener.route.at(times), headings, strict=True):
             yield scene.recording.start + time, *place, compass_degrees(heading)
