@@ -1,1 +1,139 @@
-"""Soundpost: locate and track sounds with a network of microphones."""
+"""Soundpost: locate and track sounds with a network of microphones.
+
+The names here are the public API, and docs/python.md shows them in use. Each is loaded when it is first used, so that
+a node's process stays small.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from soundpost.arrays import (
+        find_arrivals,
+        find_bearings,
+        find_frequencies,
+        locate_arrivals,
+        locate_bearings,
+        locate_frequencies,
+    )
+    from soundpost.offline.calibration import calibrate
+    from soundpost.offline.recordings import measure, replay
+    from soundpost.offline.tables import locate
+    from soundpost.output import write_records
+    from soundpost.simulation import simulate
+    from soundpost_common.errors import InputError, NoEstimate
+    from soundpost_common.records import (
+        Arrival,
+        Bearing,
+        Bias,
+        Doppler,
+        Enter,
+        Estimate,
+        Event,
+        Fix,
+        Flyby,
+        Leave,
+        Located,
+        Measurement,
+        Pass,
+        Source,
+        Track,
+        as_dict,
+    )
+    from soundpost_common.site import Site, load_site
+    from soundpost_common.tables.measurements import Table, read_measurements
+    from soundpost_common.tables.paths import read_path
+    from soundpost_fusion.options import Options
+    from soundpost_node.audio.inputs import Device, list_devices
+
+_HOMES = {
+    "soundpost.arrays": [
+        "find_arrivals",
+        "find_bearings",
+        "find_frequencies",
+        "locate_arrivals",
+        "locate_bearings",
+        "locate_frequencies",
+    ],
+    "soundpost.offline.calibration": ["calibrate"],
+    "soundpost.offline.recordings": ["measure", "replay"],
+    "soundpost.offline.tables": ["locate"],
+    "soundpost.output": ["write_records"],
+    "soundpost.simulation": ["simulate"],
+    "soundpost_common.errors": ["InputError", "NoEstimate"],
+    "soundpost_common.records": [
+        "Arrival",
+        "Bearing",
+        "Bias",
+        "Doppler",
+        "Enter",
+        "Estimate",
+        "Event",
+        "Fix",
+        "Flyby",
+        "Leave",
+        "Located",
+        "Measurement",
+        "Pass",
+        "Source",
+        "Track",
+        "as_dict",
+    ],
+    "soundpost_common.site": ["Site", "load_site"],
+    "soundpost_common.tables.measurements": ["Table", "read_measurements"],
+    "soundpost_common.tables.paths": ["read_path"],
+    "soundpost_fusion.options": ["Options"],
+    "soundpost_node.audio.inputs": ["Device", "list_devices"],
+}
+
+__all__ = [
+    "Arrival",
+    "Bearing",
+    "Bias",
+    "Device",
+    "Doppler",
+    "Enter",
+    "Estimate",
+    "Event",
+    "Fix",
+    "Flyby",
+    "InputError",
+    "Leave",
+    "Located",
+    "Measurement",
+    "NoEstimate",
+    "Options",
+    "Pass",
+    "Site",
+    "Source",
+    "Table",
+    "Track",
+    "as_dict",
+    "calibrate",
+    "find_arrivals",
+    "find_bearings",
+    "find_frequencies",
+    "list_devices",
+    "load_site",
+    "locate",
+    "locate_arrivals",
+    "locate_bearings",
+    "locate_frequencies",
+    "measure",
+    "read_measurements",
+    "read_path",
+    "replay",
+    "simulate",
+    "write_records",
+]
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(module), name)
+    raise AttributeError(f"module 'soundpost' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -12,6 +12,7 @@ Reason = Literal[
     "inconsistent",
     "ambiguous",
     "unobservable",
+    "unconfirmed",
     "overloaded",
 ]
 

@@ -16,7 +16,6 @@ class Bearing(Measurement):
         alternatives: other peaks that may be the true one, as (bearing, odds against `bearing`).
         systematic: the part of `sigma` that lasts from one snapshot to the next, from misplaced microphones.
         tone: the frequency heard, in Hz, where the source is a single tone.
-        signature: a coarse spectrum of the source, as numbers from 0 to 255, for telling sources apart.
     """
 
     kind: ClassVar[str] = "bearing"
@@ -29,7 +28,6 @@ class Bearing(Measurement):
     systematic: float | None = None
     tone: float | None = None
     tone_sigma: float | None = None
-    signature: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -13,5 +13,5 @@ class BearingSettings(Section):
     band: Band | None = None
     snapshot: float = Field(1.0, ge=0.05, le=60)
     max_sources: int = Field(1, ge=1, le=8)
-    spectrum: Literal["capon", "music"] = "capon"
+    spectrum: Literal["auto", "capon", "music"] = "auto"
     elevation: bool | None = None

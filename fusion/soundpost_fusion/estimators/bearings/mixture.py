@@ -67,7 +67,7 @@ def _explanations(sightings: Sightings, order: int, wild: float) -> tuple[Floats
     errors, jacobian = linearise(sightings, motions)
     weights = loss((errors**2).sum(-1))[1]
     hessians = information(jacobian, weights, order)
-    # Sources are heard among the nodes more often than far outside: the prior is a Cauchy density of the network's size.
+    # Sources are heard among the nodes more often than far outside: the prior is a Cauchy density of their size.
     reach = 2 * sightings.spread
     offsets = np.linalg.norm(motions[:, 0, :2] - sightings.places[:, :2].mean(0), axis=-1)
     prior = -1.5 * np.log1p((offsets / reach) ** 2) - np.log(2 * np.pi * reach**2)

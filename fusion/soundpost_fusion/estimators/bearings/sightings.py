@@ -100,6 +100,21 @@ class Sightings:
         """Some of the bearings, about the same origin and epoch."""
         return replace(self, **{name: getattr(self, name)[rows] for name in _PER_BEARING})
 
+    def followed_by(self, other: "Sightings") -> "Sightings":
+        """These bearings and then others about the same origin."""
+        width = max(self.candidates.shape[1], other.candidates.shape[1])
+        parts = [
+            replace(
+                part,
+                heard=part.heard + (part.epoch - self.epoch),
+                candidates=np.pad(part.candidates, padding, "edge"),
+                surprise=np.pad(part.surprise, padding, constant_values=np.inf),
+            )
+            for part in (self, other)
+            for padding in [((0, 0), (0, width - part.candidates.shape[1]))]
+        ]
+        return replace(self, **{name: np.concatenate([getattr(p, name) for p in parts]) for name in _PER_BEARING})
+
     def with_scale(self, sigma: float) -> "Sightings":
         """With this sigma for the bearings that came without one."""
         assumed = ~self.stated & (self.elevation_sigmas == self.sigmas)

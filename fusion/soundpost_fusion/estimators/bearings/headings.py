@@ -1,0 +1,82 @@
+"""The heading errors of nodes, from many crossings of their bearings: a bundle adjustment."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from soundpost_common.arrays import Floats
+from soundpost_common.geometry import wrap
+from soundpost_fusion.estimators.bearings.cauchy import cauchy_loss
+from soundpost_fusion.estimators.sight import sight
+
+HEADING_SIGMA = float(np.radians(10.0))
+"""How far from its stated heading an array is expected to have been set down."""
+
+REVEALED = 3.0
+"""Degrees: an offset whose sigma is above this has not been revealed by the geometry."""
+
+_ITERATIONS = 12
+_LEASH = 0.5  # of its range: how far one step may be expected to move a crossing
+
+
+@dataclass(frozen=True)
+class Crossing:
+    """Bearings (n,) from places (n, 2) to one source, which was near `position`."""
+
+    nodes: Sequence[str]
+    places: Floats
+    angles: Floats
+    sigmas: Floats
+    position: Floats
+
+
+def solve_headings(
+    crossings: Sequence[Crossing], start: Mapping[str, float]
+) -> tuple[dict[str, tuple[float, float]], Floats]:
+    """Each node's offset (measured minus true) with its sigma, and the crossings' positions (crossings, 2).
+
+    Offsets and positions are fitted together, with a Cauchy loss whose scale follows the residuals. The positions are
+    eliminated from the normal equations, which leaves one row for each node. Any three bearings meet at some offsets,
+    so it is the change of the geometry from one crossing to the next that reveals them.
+    """
+    names, nodes = np.unique([node for crossing in crossings for node in crossing.nodes], return_inverse=True)
+    groups = np.repeat(np.arange(len(crossings)), [len(crossing.nodes) for crossing in crossings])
+    places = np.concatenate([crossing.places for crossing in crossings])
+    angles = np.concatenate([crossing.angles for crossing in crossings])
+    sigmas = np.concatenate([crossing.sigmas for crossing in crossings])
+    positions = np.array([crossing.position for crossing in crossings])
+    offsets = np.array([start.get(name, 0.0) for name in names.tolist()])
+    redundancy = 1 - 2 * len(crossings) / len(angles)
+    summing = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
+    for _ in range(_ITERATIONS):
+        view = sight(positions[groups, None], places[:, None], np.zeros((len(groups), 1)), 1.0)
+        errors, slopes = wrap(angles - offsets[nodes] - view.bearing[:, 0]), view.bearing_jacobian()[:, 0]
+        scale = max(float(np.median(np.abs(errors / sigmas))) / 0.6745 / np.sqrt(redundancy), 0.7)
+        distances = view.distance[:, 0]
+        ranges = summing @ distances / np.bincount(groups)
+        # A node almost under the source is too sensitive to small errors in time and place to be believed.
+        variances = (scale * sigmas) ** 2 + (0.002 * ranges[groups] / distances) ** 2
+        weights = cauchy_loss(errors**2 / variances)[1] / variances
+        normal = (summing @ (slopes[:, :, None] * slopes[:, None] * weights[:, None, None]).reshape(-1, 4)).reshape(
+            -1, 2, 2
+        )
+        root = np.linalg.inv(np.linalg.cholesky(normal + np.eye(2) / (_LEASH * ranges[:, None, None]) ** 2))
+        whitened = (root[groups] @ (slopes * weights[:, None])[..., None])[..., 0]
+        coupling = sparse.csr_array(
+            (whitened.ravel(), (np.repeat(nodes, 2), (2 * groups[:, None] + np.arange(2)).ravel())),
+            shape=(len(names), 2 * len(crossings)),
+        )
+        pull = (summing @ (whitened * errors[:, None])).ravel()
+        information = np.diag(np.bincount(nodes, weights) + HEADING_SIGMA**-2) - (coupling @ coupling.T).toarray()
+        cov = np.linalg.inv(information)
+        step = cov @ (np.bincount(nodes, weights * errors) - coupling @ pull - offsets / HEADING_SIGMA**2)
+        offsets = offsets + step
+        moves = (root.transpose(0, 2, 1) @ (pull - coupling.T @ step).reshape(-1, 2, 1))[..., 0]
+        lengths = np.linalg.norm(moves, axis=1) + 1e-12
+        positions = positions + moves * np.minimum(1, _LEASH * ranges / lengths)[:, None]
+        if (np.abs(step) < 0.03 * np.sqrt(np.diag(cov))).all():
+            break
+    solved = zip(offsets.tolist(), np.sqrt(np.diag(cov)).tolist(), strict=True)
+    return dict(zip(names.tolist(), solved, strict=True)), positions

@@ -1,0 +1,5 @@
+"""The default tracker of moving sources. docs/tracking.md walks through one step of it."""
+
+from soundpost_fusion.tracking.auto.stage import AutoStage
+
+__all__ = ["AutoStage"]

@@ -1,0 +1,104 @@
+"""Which bearing belongs to which target."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from soundpost_common.arrays import Floats, Ints, Mask
+from soundpost_common.geometry import wrap
+from soundpost_fusion.estimators.sight import sight
+from soundpost_fusion.tracking.auto.scan import Scan, error_density
+from soundpost_fusion.tracking.auto.target import Target
+
+_TARGETS_HEARD = 10  # a node is taken to hear only its nearest few, which keeps the cost local
+_MERGING = np.radians(12.0)  # sources closer than this may pull on each other's peak
+_LOUD_ENOUGH = 2.5  # a source up to this many times farther than another can still pull
+
+
+@dataclass(frozen=True)
+class Prospect:
+    """The rows of a scan that might be one target's, nearest first, and how well each fits it.
+
+    `odds` are those of its being this target's against its being clutter.
+    """
+
+    rows: Ints
+    distances: Floats
+    residuals: Floats
+    odds: Floats
+
+
+def prospects(targets: Sequence[Target], scan: Scan, free: Mask, max_range: float) -> list[Prospect]:
+    """For each target, from the free rows."""
+    rows = np.flatnonzero(free)
+    if not targets:
+        return []
+    positions = np.array([target.position for target in targets])
+    count = min(len(targets), _TARGETS_HEARD)
+    _, nearest = KDTree(positions).query(
+        scan.sightings.places[rows, :2], list(range(1, count + 1)), distance_upper_bound=max_range
+    )
+    owners = np.asarray(nearest).ravel()
+    order = np.argsort(owners, kind="stable")
+    edges = np.searchsorted(owners[order], np.arange(len(targets) + 1))
+    return [_prospect(target, scan, rows[order[edges[k] : edges[k + 1]] // count]) for k, target in enumerate(targets)]
+
+
+def _prospect(target: Target, scan: Scan, rows: Ints) -> Prospect:
+    belief, seen = target.belief, scan.sightings
+    state, cov = belief.gate()
+    size, heard = belief.dimensions, seen.heard[rows] + (seen.epoch - belief.time)
+    view = sight(belief.motion(state)[:2], seen.places[rows, :size], heard, seen.speed_of_sound)
+    jacobian, distances = view.bearing_jacobian(), view.distance
+    predicted = np.vecdot(jacobian @ cov[: 2 * size, : 2 * size], jacobian)
+    errors = wrap(seen.candidates[rows] - view.bearing[:, None])
+    densities = error_density(errors, seen.sigmas[rows, None] ** 2, np.minimum(predicted, 2)[:, None])[0]
+    densities *= np.exp(-seen.surprise[rows])
+    odds = densities.sum(1) / (scan.clutter[rows] + (scan.local[rows] if target.number else 0))
+    residuals = errors[np.arange(len(rows)), densities.argmax(1)]
+    order = np.argsort(distances, kind="stable")
+    return Prospect(rows[order], distances[order], residuals[order], odds[order])
+
+
+def assign(candidates: Sequence[Prospect], scan: Scan) -> list[Mask]:
+    """Which of its prospects each target gets: likeliest first, each row once, and one row in a slot for each target.
+
+    Of two targets in line with a bearing the nearer is the likelier, since it is louder.
+    """
+    offers = [
+        (-weight, owner, index, row, slot)
+        for owner, prospect in enumerate(candidates)
+        for good in [np.flatnonzero(prospect.odds > 1)]
+        for weight, index, row, slot in zip(
+            (prospect.odds[good] / (prospect.distances[good] + 1) ** 2).tolist(),
+            good.tolist(),
+            prospect.rows[good].tolist(),
+            scan.slots[prospect.rows[good]].tolist(),
+            strict=True,
+        )
+    ]
+    chosen = [np.zeros(len(prospect.rows), bool) for prospect in candidates]
+    taken: set[int] = set()
+    filled: set[tuple[int, int]] = set()
+    for _, owner, index, row, slot in sorted(offers):
+        if row not in taken and (owner, slot) not in filled:
+            chosen[owner][index] = True
+            taken.add(row)
+            filled.add((owner, slot))
+    return chosen
+
+
+def merging_variances(candidates: Sequence[Prospect], chosen: Sequence[Mask], scan: Scan) -> Floats:
+    """(n,) what to add to the variance of a bearing that may be the one peak of two targets."""
+    own_distance, extra = np.zeros(len(scan)), np.zeros(len(scan))
+    for prospect, mine in zip(candidates, chosen, strict=True):
+        own_distance[prospect.rows[mine]] = prospect.distances[mine]
+    for prospect, mine in zip(candidates, chosen, strict=True):
+        resolved = np.zeros(len(scan), bool)
+        resolved[scan.slots[prospect.rows[mine]]] = True
+        close = (np.abs(prospect.residuals) < _MERGING) & ~resolved[scan.slots[prospect.rows]]
+        close &= prospect.distances < _LOUD_ENOUGH * own_distance[prospect.rows]
+        np.maximum.at(extra, prospect.rows[close], (prospect.residuals[close] / 2) ** 2)
+    return extra

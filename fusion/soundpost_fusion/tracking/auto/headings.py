@@ -1,0 +1,78 @@
+"""Nodes' heading errors, estimated while tracking."""
+
+from collections import deque
+from dataclasses import replace
+
+import numpy as np
+
+from soundpost_common.arrays import Floats, Ints
+from soundpost_common.records import Bias
+from soundpost_fusion.estimators.bearings.headings import HEADING_SIGMA, Crossing, solve_headings
+from soundpost_fusion.estimators.bearings.sightings import Sightings
+from soundpost_fusion.estimators.sight import sight
+
+_PER_CELL = 12  # a source that stays put tells nothing new, and its noise would pass for movement
+_MOST_CELLS = 400
+_MOST_NODES = 12
+_GROWTH = 0.15  # solve again when this share of the crossings is new
+
+
+class Headings:
+    """Collects the latest crossings of three or more bearings from each patch of ground, and solves for the offsets.
+
+    When not `enabled`, every offset is zero and certain.
+    """
+
+    def __init__(self, enabled: bool) -> None:
+        self.enabled = enabled
+        self._cells: dict[tuple[int, int], deque[Crossing]] = {}
+        self._cell_size = 0.0
+        self._new = 0
+        self._known: dict[str, tuple[float, float]] = {}
+
+    def corrections(self, sightings: Sightings) -> tuple[Floats, Floats]:
+        """(n,) each bearing's offset, and the variance of that."""
+        if not self.enabled:
+            return np.zeros(len(sightings)), np.zeros(len(sightings))
+        known = [self._known.setdefault(node, (0.0, HEADING_SIGMA)) for node in sightings.nodes.tolist()]
+        offsets, sigmas = np.array(known).reshape(-1, 2).T
+        return offsets, sigmas**2
+
+    def note(self, raw: Sightings, corrected: Sightings, rows: Ints, motion: Floats, time: float) -> None:
+        """These rows were bearings to a source with this motion at this time."""
+        if not self.enabled or len(set(raw.nodes[rows].tolist())) < 3:
+            return
+        seen, flat = corrected.select(rows[:_MOST_NODES]), motion[:, :2]
+        view = sight(flat, seen.places[:, :2], seen.heard + (seen.epoch - time), seen.speed_of_sound)
+        offsets = (raw.angles - corrected.angles)[rows[:_MOST_NODES]]
+        sigmas = raw.sigmas[rows[:_MOST_NODES]]
+        angles = view.bearing + seen.residuals(view.bearing) + offsets
+        # Moving each node by the source's motion since its sound left makes this a crossing at one instant.
+        crossing = Crossing(seen.nodes.tolist(), flat[0] - view.offset, angles, sigmas, flat[0])
+        self._cell_size = self._cell_size or float(view.distance.mean()) / 10
+        cell = (int(flat[0, 0] // self._cell_size), int(flat[0, 1] // self._cell_size))
+        self._cells[cell] = self._cells.pop(cell, deque(maxlen=_PER_CELL))
+        self._cells[cell].append(crossing)
+        if len(self._cells) > _MOST_CELLS:
+            del self._cells[next(iter(self._cells))]
+        self._new += 1
+
+    def revise(self, *, finally_: bool = False) -> bool:
+        """Solve again if enough is new, and say whether that was so."""
+        if not self._new or (not finally_ and self._new < _GROWTH * sum(map(len, self._cells.values()))):
+            return False
+        crossings = [crossing for cell in self._cells.values() for crossing in cell]
+        solved, positions = solve_headings(crossings, {node: known[0] for node, known in self._known.items()})
+        moved = iter(positions)
+        for cell in self._cells.values():
+            cell.extend([replace(cell.popleft(), position=next(moved)) for _ in range(len(cell))])
+        self._known |= solved
+        self._new = 0
+        return True
+
+    def biases(self) -> list[Bias]:
+        """Every node's offset as it is known now."""
+        return [
+            Bias(node=node, bearing=float(np.degrees(offset)), bearing_sigma=float(np.degrees(sigma)))
+            for node, (offset, sigma) in sorted(self._known.items())
+        ]

@@ -1,0 +1,98 @@
+"""The life of tracks: which tentative ones are confirmed, which end, and which id each gets."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from soundpost_fusion.tracking.auto.target import Target
+
+_LEAD = 0.45  # nodes' worth of support by which a target must beat one that wants the same bearings
+_SAME_SOURCE = 12.0  # squared sigmas
+_TENTATIVE_STEPS = 2.5  # without a fix, after which a tentative target is dropped
+_COAST = 8.0  # seconds without a fix after which a track ends
+_RECALL = 20.0  # seconds after its last fix in which a source that turns up again gets its old id
+
+
+class Roster:
+    """Holds the targets. `ended` collects those whose remaining history is still to be reported."""
+
+    def __init__(self, numbers: Iterator[int], period: float) -> None:
+        self._numbers, self._period = numbers, period
+        self.confirmed: list[Target] = []
+        self.tentative: list[Target] = []
+        self.ended: list[Target] = []
+        self._lost: list[Target] = []
+        self.contested = False
+
+    def expire(self, now: float) -> None:
+        """Drop what nodes have not placed for too long."""
+        coast = max(_COAST, 4 * self._period)
+        self.tentative = [t for t in self.tentative if now - t.fixed <= _TENTATIVE_STEPS * max(self._period, 0.6)]
+        for target in [t for t in self.confirmed if now - t.fixed > coast]:
+            self._end(target)
+            self._lost.append(target)
+        self._lost = [t for t in self._lost if now - t.fixed <= max(_RECALL, 2 * coast)]
+
+    def review(self) -> None:
+        """Confirm the tentative targets that have earned it, and drop doubles."""
+        self.contested = False
+        for target in sorted(self.tentative, key=lambda t: (-len(t.support), -t.votes)):
+            others = [t for t in self.confirmed + self.tentative if t is not target and t.held & target.held]
+            if any(
+                len(t.support) >= len(target.support) and t.held >= target.held and _same(t, target) for t in others
+            ):
+                self.tentative.remove(target)
+        for target in sorted(self.tentative, key=lambda t: -t.votes):
+            if target not in self.tentative or not _ready(target):
+                continue
+            rivals = [t for t in self.confirmed + self.tentative if t is not target and t.held & target.held]
+            serious = [t for t in rivals if t.number or (len(t.support) > 1 and _credible(t))]
+            if any(t.votes > target.votes - _LEAD for t in serious):
+                self.contested = True
+            else:
+                self._confirm(target, rivals)
+
+    def _confirm(self, target: Target, rivals: list[Target]) -> None:
+        displaced = [t for t in rivals if t.number and 2 * len(t.held & target.held) > len(t.held)]
+        for old in self._lost:
+            if old.belief.time < target.belief.time:
+                old.belief.predict(target.belief.time)
+        adrift = [t for t in self.confirmed + self._lost if t.fixed < target.fixed and _same(t, target)]
+        heir_of = min(displaced or adrift, key=lambda t: _apart(t, target), default=None)
+        target.number = heir_of.number if heir_of else next(self._numbers)
+        if heir_of and heir_of not in self._lost:
+            target.history = target.history[-1:]  # the old track has spoken for the steps before
+        for old in {*displaced, heir_of}:
+            if old in self.confirmed:
+                old.history = old.history[:-1]
+                self._end(old)
+        self._lost = [t for t in self._lost if t is not heir_of]
+        self.tentative = [t for t in self.tentative if t is not target and t not in rivals]
+        self.confirmed.append(target)
+
+    def _end(self, target: Target) -> None:
+        self.confirmed.remove(target)
+        self.ended.append(target)
+
+
+def _credible(target: Target) -> bool:
+    """Unrelated bearings cross too, but then the nodes round about have other things to say."""
+    return target.votes >= 1.4 and (target.votes > target.objections + 0.25 or target.votes >= 3.5)
+
+
+def _ready(target: Target) -> bool:
+    """Two nodes always agree on some place, so they must do so for longer than three."""
+    steps = (
+        2 if target.votes >= 3.5 or (target.votes > 2.6 and not target.objections) else 3 if target.votes > 2.3 else 4
+    )
+    return len(target.support) >= steps and bool(target.held) and _credible(target)
+
+
+def _apart(one: Target, other: Target) -> float:
+    (mean, cov), (other_mean, other_cov) = one.belief.gate(), other.belief.gate()
+    offset = (mean - other_mean)[:2] - one.belief.motion(mean)[1, :2] * (one.belief.time - other.belief.time)
+    return float(offset @ np.linalg.solve(cov[:2, :2] + other_cov[:2, :2], offset))
+
+
+def _same(one: Target, other: Target) -> bool:
+    return _apart(one, other) < _SAME_SOURCE

@@ -1,0 +1,47 @@
+"""A target's past states, and the Rauch-Tung-Striebel pass that improves them with what came later."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from soundpost_common.arrays import Floats
+from soundpost_fusion.tracking.auto.belief import Belief
+
+
+@dataclass(frozen=True)
+class Moment:
+    """A target's motion after one step.
+
+    Attributes:
+        move: the transition from the step before, averaged over the models as this step weighed them; `noise` likewise.
+        nodes: those used, and those rejected.
+        shown: whether the position is known well enough to be reported.
+    """
+
+    time: float
+    mean: Floats
+    cov: Floats
+    move: Floats
+    noise: Floats
+    nodes: tuple[tuple[str, ...], tuple[str, ...]]
+    shown: bool = True
+
+    @classmethod
+    def of(cls, belief: Belief, nodes: tuple[tuple[str, ...], tuple[str, ...]]) -> "Moment":
+        """The belief as it stands."""
+        (mean, cov), size = belief.estimate(), 3 * belief.dimensions
+        move, noise = ((belief.chances @ each.reshape(len(each), -1)).reshape(size, size) for each in belief.last_move)
+        return cls(belief.time, mean[:size], cov[:size, :size], move, noise, nodes)
+
+
+def smoothed(history: Sequence[Moment]) -> list[Moment]:
+    """Each moment given all of them."""
+    result = list(history[-1:])
+    for moment in reversed(history[:-1]):
+        later = result[-1]
+        predicted = later.move @ moment.cov @ later.move.T + later.noise
+        gain = np.linalg.solve(predicted, later.move @ moment.cov).T
+        mean = moment.mean + gain @ (later.mean - later.move @ moment.mean)
+        result.append(replace(moment, mean=mean, cov=moment.cov + gain @ (later.cov - predicted) @ gain.T))
+    return result[::-1]

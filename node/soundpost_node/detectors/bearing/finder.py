@@ -1,0 +1,145 @@
+"""The sources in one snapshot of one array."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import j0
+
+from soundpost_common.arrays import Complexes, Floats
+from soundpost_common.geometry import wrap
+from soundpost_common.site.bearing import BearingSettings
+from soundpost_node.detectors.bearing import evidence
+from soundpost_node.detectors.bearing.array import Layout, steering
+from soundpost_node.detectors.bearing.bands import Bands, BandSplitter
+from soundpost_node.detectors.bearing.scan import Peak, Scanner
+from soundpost_node.detectors.bearing.spectrum import SPECTRA
+from soundpost_node.detectors.bearing.tone import find_tone
+
+_CAPSULE_ERROR = 0.0005  # metres: no microphone's acoustic centre is known better
+_LEAST_SIGMA = np.radians(0.05)
+_WORST_SIGMA = np.radians(30.0)  # a bearing vaguer than this is not worth sending
+_RIVAL_HEIGHT = 0.45  # a lower peak cannot be the true one in place of the highest
+_MOST_ALTERNATIVES = 5
+_LEAST_ODDS = 1e-3
+
+
+@dataclass(frozen=True)
+class Direction:
+    """A source as an array sees it, in the array's frame and in radians. The fields are those of a `Bearing`."""
+
+    bearing: float
+    sigma: float
+    systematic: float
+    strength: float
+    mirror: float | None
+    elevation: tuple[float, float] | None
+    alternatives: tuple[tuple[float, float], ...]
+    tone: tuple[float, float] | None
+
+
+class Finder:
+    """Finds the peaks of the spatial spectrum, and keeps those that the samples bear out."""
+
+    def __init__(
+        self, layout: Layout, splitter: BandSplitter, settings: BearingSettings, mic_error: float, speed_of_sound: float
+    ) -> None:
+        self._layout, self._splitter, self._size = layout, splitter, len(layout.mics)
+        self._per_hertz = 2 * np.pi / speed_of_sound
+        self._mic_error = max(mic_error, _CAPSULE_ERROR)
+        self._sources = min(settings.max_sources, self._size - 1)
+        wavenumbers = splitter.centres * self._per_hertz
+        upward = layout.tall if settings.elevation is None else settings.elevation
+        self._scanner = Scanner(layout, wavenumbers, upward and (layout.tall or layout.axis is None))
+        small = np.median(wavenumbers) * layout.aperture < 2 * np.pi  # under a wavelength across
+        chosen = "music" if small and self._sources > 1 else "capon"
+        self._spectrum = SPECTRA[chosen if settings.spectrum == "auto" else settings.spectrum]
+        # Loading makes up for too few looks, and for the phase errors of misplaced microphones.
+        self._loading = 0.01 + 0.1 * min(self._size / splitter.bins, 3) ** 2 + 2 * (wavenumbers * mic_error) ** 2
+        gaps = np.linalg.norm(layout.mics[:, None, :2] - layout.mics[:, :2], axis=-1)
+        self._all_round = (j0(np.multiply.outer(wavenumbers, gaps)) / self._size**2).astype(np.float32)
+
+    def find(self, bands: Bands) -> list[Direction]:
+        """Up to `max_sources` directions, the clearest first."""
+        wavenumbers = bands.frequencies * self._per_hertz
+        # Bands that hold only noise would only add noise: weigh each by the Wiener gain of a beam in it.
+        common = np.sqrt(np.maximum(bands.shared().mean(1), 0.1 / bands.looks))
+        weights = self._size * common**2 / (1 + self._size * common**2)
+        spectrum = self._spectrum(bands.coherence, self._loading, self._sources)
+        starts, heights, lowest = self._scanner.coarse(spectrum, wavenumbers, weights)
+        rivals = int((heights[: _MOST_ALTERNATIVES + 1] > _RIVAL_HEIGHT).sum())
+        starts = starts[: max(rivals, 2 * self._sources - 1)]
+        peaks = [self._scanner.refine(spectrum, wavenumbers, weights, lowest, start) for start in starts]
+        if not peaks:
+            return []
+        vectors = steering(wavenumbers, self._scanner.leads(np.array([peak.direction for peak in peaks])))
+        shares = [evidence.beam_share(bands.coherence, vectors[:, k]) for k in range(len(peaks))]
+        fits = np.array([weights @ evidence.likelihood(share, self._size) for share in shares[:rivals]])
+        order = [*np.argsort(-fits, kind="stable").tolist(), *range(rivals, len(peaks))]
+        sources = self._confirm(bands, vectors, shares, order)
+        directions = []
+        for index in sources:
+            share, size, alternatives = shares[index], self._size, []
+            if others := [k for k in sources if k != index]:
+                share = evidence.beam_share(*evidence.without(bands.coherence, vectors[:, index], vectors[:, others]))
+                size -= len(others)
+            if index == order[0]:
+                # One look a band: misplaced microphones err the same way in all of them.
+                odds = [(k, float(np.exp(fits[k] - fits[index]))) for k in order[1:rivals] if k not in sources]
+                alternatives = [(float(peaks[k].direction[0]), chance) for k, chance in odds if chance > _LEAST_ODDS]
+            snr = evidence.signal_to_noise(share, size)
+            directions.append(self._describe(bands, peaks[index], vectors[:, index], snr, size, alternatives))
+        return [direction for direction in directions if direction.sigma < _WORST_SIGMA]
+
+    def _confirm(self, bands: Bands, vectors: Complexes, shares: list[Floats], order: list[int]) -> list[int]:
+        """The peaks that are sources: each must stand out once those before it have been projected away."""
+        background = np.clip((bands.coherence.real * self._all_round).sum((1, 2)), 1e-4, 1 - 1e-4)
+        sources: list[int] = []
+        for index in order:
+            share, size = shares[index], self._size - len(sources)
+            if sources:
+                share = evidence.beam_share(*evidence.without(bands.coherence, vectors[:, index], vectors[:, sources]))
+                background = np.zeros_like(background)
+            if evidence.log_bayes_factor(share, background, size, bands.looks) > evidence.CONVINCING:
+                sources.append(index)
+            if len(sources) in (0, self._sources):
+                break
+        return sources
+
+    def _describe(
+        self, bands: Bands, peak: Peak, vector: Complexes, snr: Floats, size: int, rivals: list[tuple[float, float]]
+    ) -> Direction:
+        bearing, second = peak.direction.tolist()
+        lead_error = evidence.lead_information(snr, bands.frequencies * self._per_hertz, size, bands.looks) ** -0.5
+        bound, systematic = self._angle_errors(peak.direction, 0, np.array([lead_error, self._mic_error])).tolist()
+        # Echoes and other sources make the bands disagree more than noise would; few bands cannot show by how much.
+        variance = max(bound**2, (2 * bound**2 + peak.voters * peak.scatter) / (peak.voters + 1))
+        elevation = None
+        if self._scanner.elevation:
+            spread = np.hypot(lead_error * np.sqrt(variance) / bound, self._mic_error)
+            elevation = second, float(np.hypot(self._angle_errors(peak.direction, 1, spread), _LEAST_SIGMA))
+        level = bands.power.mean(1)
+        strength = (level * snr / (1 + snr)).sum() / (level / (1 + snr)).sum()
+        tone, splitter = find_tone((vector.conj()[:, None] @ bands.spectra).ravel()), self._splitter
+        axis = self._layout.axis
+        mirror = None if axis is None or abs(wrap(2 * (axis - bearing))) < 1e-3 else 2 * axis - bearing
+        return Direction(
+            bearing=bearing,
+            sigma=float(np.sqrt(variance + systematic**2 + _LEAST_SIGMA**2)),
+            systematic=systematic,
+            strength=float(10 * np.log10(max(strength, 1e-6))),
+            mirror=mirror,
+            elevation=elevation,
+            alternatives=tuple(rivals),
+            tone=tone and ((splitter.first_bin + tone[0]) * splitter.bin_width, tone[1] * splitter.bin_width),
+        )
+
+    def _angle_errors(self, direction: Floats, axis: int, lead_errors: Floats) -> Floats:
+        """The errors in one angle that these errors in each microphone's lead cause.
+
+        Along a linear array, or the horizon of a flat one, leads change only with the square of the angle.
+        """
+        step = 0.01
+        before, at, after = self._scanner.leads(direction + np.outer([-step, 0, step], np.arange(2) == axis))
+        slope = float((after - before).std()) / (2 * step) * np.sqrt(self._size)
+        bend = float((after + before - 2 * at).std()) / step**2 * np.sqrt(self._size)
+        return np.asarray(lead_errors / np.sqrt(slope**2 + bend * lead_errors / 2 + 1e-30))

@@ -1,0 +1,128 @@
+"""The search of a spectrum: over a grid of directions, then between its points.
+
+A direction is a pair: the bearing, and a second coordinate that is the elevation for an array that resolves it, or the
+wavefront's curvature for one so wide that sources are in its near field. For any other array it is always zero.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from soundpost_common.arrays import Complexes, Floats, Ints
+from soundpost_node.detectors.bearing.array import Layout, steering
+from soundpost_node.detectors.bearing.spectrum import Spectrum, quadratic_forms
+
+_TABLE_BYTES = 16e6  # above this, steering vectors are made afresh for the best bands only
+_BANDS_WITHOUT_TABLE = 12
+_NEAREST = 1.5  # apertures: the closest source that is searched for
+_STENCIL = np.array([[0, 0], [-1, 0], [1, 0], [0, -1], [0, 1]], float)
+
+
+@dataclass(frozen=True)
+class Peak:
+    """A refined peak.
+
+    Attributes:
+        direction: (2,) the bearing, and the second coordinate.
+        scatter: the variance of the bearing that the disagreement between bands implies.
+        voters: how many bands, in effect, that rests on.
+    """
+
+    direction: Floats
+    scatter: float
+    voters: float
+
+
+class Scanner:
+    """Holds the grid for one array and one set of bands, whose middles have these wavenumbers."""
+
+    def __init__(self, layout: Layout, wavenumbers: Floats, elevation: bool) -> None:
+        self.layout, self.elevation = layout, elevation
+        radians_across = wavenumbers[-1] * layout.aperture
+        count = int(np.clip(radians_across * (5 if elevation else 24), 72 if elevation else 360, 2400))
+        self._bearings = np.arange(count) * (2 * np.pi / count) + (layout.axis or 0.0)
+        self._seconds = np.zeros(1)
+        bend = radians_across / (8 * _NEAREST)  # phase at the array's edge that the nearest source adds
+        if elevation:
+            self._seconds = np.linspace(
+                -np.pi / 2 * layout.tall, np.pi / 2, min(count // 4, 45) * (1 + layout.tall) + 1
+            )
+        elif bend > 1.5 and layout.aperture > 5:
+            self._seconds = np.linspace(0, 1 / (_NEAREST * layout.aperture), min(int(bend * 1.5) + 1, 8))
+        self._steps = np.array([2 * np.pi / count, np.ptp(self._seconds) / max(len(self._seconds) - 1, 1)])
+        self._leads = self.leads(np.stack(np.meshgrid(self._bearings, self._seconds), -1).reshape(-1, 2))
+        self._pairs = np.triu_indices(len(layout.mics), 1)
+        self._table: Floats | None = None
+        self._upsampling: Floats | None = None
+        if len(self._seconds) == 1:
+            self._tabulate(wavenumbers, int(radians_across + 3 * radians_across ** (1 / 3)) + 3)
+
+    def leads(self, directions: Floats) -> Floats:
+        """(..., microphones) for directions (..., 2)."""
+        if self.elevation:
+            return self.layout.leads(directions[..., 0], elevation=directions[..., 1])
+        return self.layout.leads(directions[..., 0], curvature=directions[..., 1])
+
+    def coarse(self, spectrum: Spectrum, wavenumbers: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
+        """The grid's peaks, highest first: directions (n, 2), heights from 0 to 1, and each band's lowest form."""
+        if self._table is None:
+            chosen = np.argsort(-weights, kind="stable")[:_BANDS_WITHOUT_TABLE]
+            forms = quadratic_forms(spectrum.matrices[chosen], steering(wavenumbers[chosen], self._leads))
+            lowest = np.full((len(weights), 1), np.median(forms.min(1)))
+        else:
+            chosen, forms = np.arange(len(weights)), self._tabulated_forms(spectrum.matrices)
+            lowest = np.empty((len(weights), 1))
+        lowest[chosen] = least = forms.min(1, keepdims=True)
+        scores = (weights[chosen].astype(np.float32) @ spectrum.score(forms, least)).reshape(len(self._seconds), -1)
+        profile = scores.max(0)
+        columns = self._summits(profile)
+        directions = np.stack([self._bearings[columns], self._seconds[scores[:, columns].argmax(0)]], -1)
+        return directions, (profile[columns] - profile.min()) / max(np.ptp(profile), 1e-30), lowest
+
+    def refine(self, spectrum: Spectrum, wavenumbers: Floats, weights: Floats, lowest: Floats, start: Floats) -> Peak:
+        """Climb from a grid point by fitting parabolas, steering each band at the frequency where its power lies."""
+        axes = 1 if len(self._seconds) == 1 else 2
+        direction, steps = start.copy(), self._steps / 2
+        for _ in range(8):
+            vectors = steering(wavenumbers, self.leads(direction + _STENCIL[: 1 + 2 * axes] * steps))
+            scores = weights[:, None] * spectrum.score(quadratic_forms(spectrum.matrices, vectors), lowest)
+            slopes = (scores[:, 2::2] - scores[:, 1::2]) / 2
+            bends = 2 * scores[:, :1] - scores[:, 2::2] - scores[:, 1::2]
+            slope, bend = slopes.sum(0), np.maximum(bends.sum(0), 1e-12)
+            move = np.clip(slope / bend, -1.5, 1.5)
+            before = direction.copy()
+            direction[:axes] += move * steps[:axes]
+            direction[1] = min(max(direction[1], self._seconds[0]), self._seconds[-1])
+            if (np.abs(direction - before) <= steps).all():
+                break
+        pulls = slopes[:, 0] - bends[:, 0] * move[0]
+        shares = np.maximum(bends[:, 0], 0) + 1e-30
+        voters = float(shares.sum() ** 2 / (shares**2).sum())
+        return Peak(direction, float((pulls**2).sum() * (steps[0] / bend[0]) ** 2), voters)
+
+    def _summits(self, profile: Floats) -> Ints:
+        ring = np.concatenate([profile[-1:], profile, profile[:1]])
+        columns = np.flatnonzero((profile >= ring[:-2]) & (profile > ring[2:]))
+        if self.layout.axis is not None:  # the other half is the mirror image
+            columns = columns[columns <= len(profile) // 2]
+        return columns[np.argsort(-profile[columns], kind="stable")]
+
+    def _tabulate(self, wavenumbers: Floats, harmonics: int) -> None:
+        """Around the horizon a form is a Fourier series with few harmonics, so a few bearings give all the others."""
+        count, (first, second) = 2 * harmonics + 1, self._pairs
+        if len(wavenumbers) * count * len(first) * 8 > _TABLE_BYTES or count > len(self._bearings):
+            return
+        leads = self.layout.leads(np.arange(count) * (2 * np.pi / count) + self._bearings[0])
+        self._table = np.ascontiguousarray(2 * steering(wavenumbers, leads[:, first] - leads[:, second])).view(
+            np.float32
+        )
+        fine = len(self._bearings)
+        self._upsampling = (np.fft.irfft(np.fft.rfft(np.eye(count)), fine) * (fine / count)).astype(np.float32)
+
+    def _tabulated_forms(self, matrices: Complexes) -> Floats:
+        """v^H Q v is the trace of Q plus one real product over the pairs of microphones."""
+        assert self._table is not None and self._upsampling is not None
+        upper = np.ascontiguousarray(matrices[:, self._pairs[0], self._pairs[1]], np.complex64).view(np.float32)
+        trace = np.einsum("bmm->b", matrices).real[:, None]
+        forms = ((self._table @ upper[:, :, None])[..., 0] + trace) @ self._upsampling
+        return np.asarray(np.maximum(forms, 1e-5 * trace))

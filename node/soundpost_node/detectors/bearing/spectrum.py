@@ -1,0 +1,66 @@
+"""Wideband spatial spectra. Each is a sum over bands of a function of v^H Q v, for a steering vector v."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from soundpost_common.arrays import Complexes, Floats
+
+
+class Spectrum(Protocol):
+    """`matrices` (bands, microphones, microphones) are the Q."""
+
+    @property
+    def matrices(self) -> Complexes: ...
+
+    def score(self, forms: Floats, lowest: Floats) -> Floats:
+        """Each band's score, from its forms (bands, directions) and its lowest form in any direction (bands, 1)."""
+
+
+@dataclass(frozen=True)
+class Capon:
+    """The geometric mean over bands of 1 / (v^H R^-1 v), as a sum of logarithms (Azimi-Sadjadi et al. 2019, (2))."""
+
+    matrices: Complexes
+
+    @classmethod
+    def of(cls, coherence: Complexes, loading: Floats, sources: int) -> "Capon":
+        """The diagonal of each matrix is loaded, since few looks or a pure tone leave it singular."""
+        identity = np.eye(coherence.shape[-1], dtype=np.float32)
+        return cls(np.linalg.inv(coherence + loading.astype(np.float32)[:, None, None] * identity))
+
+    def score(self, forms: Floats, lowest: Floats) -> Floats:
+        """The log of the Capon power."""
+        return -np.log(forms)
+
+
+@dataclass(frozen=True)
+class Music:
+    """MUSIC with each band's spectrum scaled to a peak of one, so that every band has one vote."""
+
+    matrices: Complexes
+
+    @classmethod
+    def of(cls, coherence: Complexes, loading: Floats, sources: int) -> "Music":
+        """Q projects on the noise: all eigenvectors but those, up to `sources`, that stand well above the least."""
+        size = coherence.shape[-1]
+        values, vectors = np.linalg.eigh(coherence)
+        signal = (values > 3 * values[:, :1] + loading[:, None]) & (np.arange(size) >= max(size - sources, 1))
+        signal[:, -1] = True
+        noise = vectors * ~signal[:, None, :]
+        floor = (loading / size).astype(np.float32)[:, None, None] * np.eye(size, dtype=np.float32)
+        return cls(noise @ noise.conj().transpose(0, 2, 1) + floor)
+
+    def score(self, forms: Floats, lowest: Floats) -> Floats:
+        """The normalised pseudospectrum."""
+        return lowest / forms
+
+
+SPECTRA: dict[str, Callable[[Complexes, Floats, int], Spectrum]] = {"capon": Capon.of, "music": Music.of}
+
+
+def quadratic_forms(matrices: Complexes, vectors: Complexes) -> Floats:
+    """(bands, directions) of v^H Q v, for vectors (bands, directions, microphones)."""
+    return np.asarray(np.vecdot(vectors, vectors @ matrices.transpose(0, 2, 1)).real)

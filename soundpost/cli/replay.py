@@ -1,0 +1,67 @@
+"""`soundpost replay`."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from soundpost.cli import options as shared
+from soundpost.cli.progress import progress_bar
+from soundpost.offline.recordings import replay
+from soundpost.offline.stream import run_engine
+from soundpost.offline.workers import all_cores
+from soundpost.output import write_records
+from soundpost_common.errors import InputError
+from soundpost_common.records import Estimate
+from soundpost_common.site import load_site
+from soundpost_fusion.options import Options
+
+
+def command(
+    site: shared.SitePath,
+    format: shared.Format = None,
+    out: shared.Out = None,
+    from_store: Annotated[
+        bool, typer.Option("--from-store", help="Use the measurements that the service stored, late ones too.")
+    ] = False,
+    detections: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Locate the calls in this CSV or Raven selection table.")
+    ] = None,
+    method: shared.Method = None,
+    motion: shared.Motion = None,
+    biased: shared.Biased = None,
+    dimensions: shared.Dimensions = None,
+    speed_of_sound: shared.SpeedOfSound = None,
+    temperature: shared.Temperature = None,
+    smooth: shared.Smooth = False,
+    workers: shared.Workers = None,
+    scheduler: shared.Scheduler = None,
+) -> None:
+    """Turn recordings into positions, through the same detectors and engine as the live service."""
+    if from_store and detections:
+        raise InputError("Give either --from-store or --detections, not both.")
+    loaded = load_site(site)
+    options = Options.of(loaded).override(
+        method=method,
+        motion=motion,
+        biased=biased,
+        dimensions=dimensions,
+        speed_of_sound=speed_of_sound,
+        temperature=temperature,
+        smooth=smooth,
+    )
+    estimates: Iterable[Estimate]
+    with progress_bar("Replaying") as progress:
+        if from_store:
+            from soundpost.stored import stored_measurements
+
+            estimates = run_engine(stored_measurements(loaded), options, loaded.frame, loaded.zones)
+        elif detections:
+            from soundpost.calls import locate_calls
+
+            estimates = locate_calls(loaded, detections, options)
+        else:
+            processes = workers or all_cores()
+            estimates = replay(loaded, options, workers=processes, scheduler=scheduler, resume=True, progress=progress)
+        write_records(estimates, format, out, loaded.frame)

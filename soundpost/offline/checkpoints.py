@@ -1,0 +1,58 @@
+"""Finished jobs, kept on disk until their replay is complete, so that an interrupted one resumes."""
+
+import hashlib
+import json
+import logging
+import os
+import shutil
+from importlib.metadata import version
+from pathlib import Path
+
+from soundpost.offline.spans import Findings, Job, files_of
+from soundpost_common.records import MEASUREMENT_KINDS, as_dict, from_dict
+from soundpost_common.site import Site
+
+log = logging.getLogger(__name__)
+
+
+class Checkpoints:
+    """A folder in the user's cache for one site file. A job's name covers all that its result depends on."""
+
+    def __init__(self, site: Site) -> None:
+        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        self._folder = cache / "soundpost" / "replay" / _digest(site.path.resolve())
+        self._version = version("soundpost")
+        self._writable = True
+
+    def load(self, job: Job) -> Findings | None:
+        """What the job found before, if it was finished."""
+        try:
+            rows, warnings = json.loads(self._path(job).read_text("utf-8"))
+        except (OSError, ValueError):
+            return None
+        return Findings([from_dict(MEASUREMENT_KINDS[row["kind"]], row) for row in rows], warnings)
+
+    def save(self, job: Job, findings: Findings) -> None:
+        """Keep a job's result. A file cut short does not parse, and so counts as missing."""
+        try:
+            if self._writable:
+                self._folder.mkdir(parents=True, exist_ok=True)
+                self._path(job).write_text(json.dumps([list(map(as_dict, findings.measurements)), findings.warnings]))
+        except OSError as error:
+            self._writable = False
+            log.warning("this replay cannot be resumed if it is interrupted: %s", error)
+
+    def clear(self) -> None:
+        """The replay is complete."""
+        shutil.rmtree(self._folder, ignore_errors=True)
+
+    def _path(self, job: Job) -> Path:
+        site = job.site
+        files = [*files_of(job.recording), *filter(None, [job.node.poses])]
+        stamps = [(path, status.st_size, status.st_mtime_ns) for path in files for status in [path.stat()]]
+        settings = (site.speed_of_sound, site.frame, site.bearing, site.doppler, site.transient, job.node)
+        return self._folder / _digest((self._version, settings, job.start, job.end, job.recording.runs, stamps))
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(repr(value).encode()).hexdigest()[:32]

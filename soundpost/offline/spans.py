@@ -1,0 +1,74 @@
+"""The unit of work of a replay: one node's detectors over one span of time."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from soundpost_common.records import Measurement
+from soundpost_common.site import Node, Site
+from soundpost_common.wire import as_sent
+from soundpost_node.audio.files import Recording
+from soundpost_node.detectors.base import WARM_UP
+from soundpost_node.pipeline import Pipeline
+from soundpost_node.poses import open_poses
+
+SPAN = 600.0
+"""Seconds. Spans begin at whole multiples of this in Unix time, however many processes share them."""
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What a job measured, as fusion would have received it, and the warnings that came up."""
+
+    measurements: list[Measurement]
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class Job:
+    """`recording` holds just the files that it needs, so that it is cheap to send to another process."""
+
+    site: Site
+    node: Node
+    recording: Recording
+    start: float
+    end: float
+
+    @property
+    def seconds(self) -> float:
+        """How much audio lies in the span."""
+        return sum(max(min(end, self.end) - max(start, self.start), 0.0) for start, end in self.recording.runs)
+
+
+def files_of(recording: Recording) -> list[Path]:
+    """The files that a recording is read from."""
+    return [sound.path for piece in recording.pieces for sound in piece.take.sounds]
+
+
+def plan_jobs(site: Site, recordings: Sequence[tuple[Node, Recording]]) -> Iterator[Job]:
+    """The jobs in order of time. Spans without audio are left out."""
+    bare = replace(site, nodes=(), zones=())
+    busy = [
+        {span for start, end in recording.runs for span in range(math.floor(start / SPAN), math.ceil(end / SPAN))}
+        for _, recording in recordings
+    ]
+    for span in sorted(set[int]().union(*busy)):
+        start, end = span * SPAN, (span + 1) * SPAN
+        for (node, recording), spans in zip(recordings, busy, strict=True):
+            if span in spans:
+                yield Job(bare, node, recording.between(start - WARM_UP, end + WARM_UP), start, end)
+
+
+def run_job(job: Job) -> Findings:
+    """The detectors start early enough to have forgotten that they started, and go on until the span is complete."""
+    warnings: list[str] = []
+    found: list[Measurement] = []
+    pipeline = Pipeline(job.site, job.node, open_poses(job.site, job.node, live=False), warn=warnings.append)
+    for block in job.recording.blocks(job.start - WARM_UP, job.end + WARM_UP):
+        found += pipeline.push(block)
+        if pipeline.progress >= job.end:
+            break
+    else:
+        found += pipeline.flush()
+    return Findings([as_sent(m) for m in found if job.start <= m.time < job.end], warnings)
