@@ -4,6 +4,8 @@ Particles are equally weighted motions (count, order, dimensions). Two standard 
 a few values: a likelihood too sharp for them is applied in parts, and each resampling draws from a smooth kernel.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from soundpost_common.arrays import Floats, Ints, Mask
@@ -42,21 +44,34 @@ def update(particles: Floats, sightings: Sightings, wild: float, rng: np.random.
 
     A bearing is Gaussian about any of its candidates or, with the probability `wild`, points anywhere.
     """
-    remaining = 1.0
-    for part in range(1, _PARTS + 1):
-        odds = _odds(particles, sightings, wild)
-        fit = np.log1p(odds).sum(0)
-        fit -= fit.max()
-        power = remaining
-        while (weights := np.exp(power * fit)).sum() ** 2 < _ENOUGH * len(fit) * (weights @ weights) and part < _PARTS:
+    shape, odds = particles.shape, np.zeros(0)
+
+    def fit(points: Floats) -> Floats:
+        nonlocal odds
+        odds = _odds(points.reshape(shape), sightings, wild)
+        return np.asarray(np.log1p(odds).sum(0))
+
+    points, weights = temper(particles.reshape(len(particles), -1), fit, rng)
+    return regularised(points, weights, len(points), rng).reshape(shape), np.asarray((1 / (1 + odds)) @ weights < 0.5)
+
+
+def temper(points: Floats, fit: Callable[[Floats], Floats], rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """Weight equal points (n, size) by the log likelihood `fit`. Gives the points that it saw last, and their weights.
+
+    Where too few would be left with any weight, a power of the likelihood is applied first, and they are resampled.
+    """
+    remaining, parts = 1.0, 1
+    while True:
+        logs, power = fit(points), remaining
+        logs = logs - logs.max()
+        while (weights := np.exp(power * logs)).sum() ** 2 < _ENOUGH * len(logs) * (
+            weights @ weights
+        ) and parts < _PARTS:
             power /= 2
         weights /= weights.sum()
-        particles = regularised(particles.reshape(len(particles), -1), weights, len(particles), rng).reshape(
-            particles.shape
-        )
-        if (remaining := remaining - power) <= 0:
-            break
-    return particles, np.asarray((1 / (1 + odds)) @ weights < 0.5)
+        if power == remaining:
+            return points, weights
+        points, remaining, parts = regularised(points, weights, len(points), rng), remaining - power, parts + 1
 
 
 def regularised(points: Floats, weights: Floats, count: int, rng: np.random.Generator) -> Floats:
