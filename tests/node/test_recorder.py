@@ -125,6 +125,8 @@ def test_only_this_nodes_oldest_recordings_make_way(tmp_path, monkeypatch):
 
 
 def test_a_disk_full_of_other_things_pauses_the_recording(tmp_path, monkeypatch, caplog):
+    record(tmp_path, blocks_of(1, 0.0))
+    (old,) = tmp_path.iterdir()
     (tmp_path / "film").write_bytes(bytes(950_000))
     small_disk(monkeypatch, tmp_path, 1_000_000)
     recorder, blocks = Recorder(tmp_path, GATE), blocks_of(4, frames=1000)
@@ -133,6 +135,7 @@ def test_a_disk_full_of_other_things_pauses_the_recording(tmp_path, monkeypatch,
     eventually(lambda: recorder.lost_seconds > 2.9)
     assert "free" in recorder.problem
     assert caplog.text.count("not being recorded") == 1
+    old.unlink()  # it is still there, since deleting it would not have helped
     (tmp_path / "film").unlink()
     recorder.write(blocks[3])
     recorder.close()

@@ -50,7 +50,7 @@ class Recorder:
         self._refusing = False
         self._take: Take | None = None
         self._unsynced = 0.0
-        self._oldest: deque[Path] = deque()
+        self._oldest: deque[tuple[Path, int]] | None = None  # with their sizes; listed at most once for each file
         self._thread = threading.Thread(target=self._work, name="recorder", daemon=True)
         self._thread.start()
 
@@ -121,6 +121,7 @@ class Recorder:
     def _finish(self) -> None:
         take, self._take = self._take, None
         if take:
+            self._oldest = None
             try:
                 take.close()
             except OSError as error:
@@ -136,15 +137,22 @@ class Recorder:
         return path
 
     def _make_room(self, needed: int) -> None:
-        """Delete this node's oldest recordings, and nothing else, until the reserve is safe."""
-        while (disk := shutil.disk_usage(self._folder)).free - needed < min(RESERVE_SHARE * disk.total, MAX_RESERVE):
-            if not self._oldest:
-                self._oldest.extend(sorted(filter(self._may_delete, self._folder.iterdir())))
-            if not self._oldest:
-                raise OSError(f"only {disk.free >> 20} MB are free, and this node has no older recording to delete")
-            if not self.deleted_files:
-                log.warning("%s: the disk is nearly full, so the oldest recordings now make way", self._folder)
-            self._oldest.popleft().unlink(missing_ok=True)
+        """Delete this node's oldest recordings until the reserve is safe, or none if that would not be enough."""
+        disk = shutil.disk_usage(self._folder)
+        lacking = needed + min(RESERVE_SHARE * disk.total, MAX_RESERVE) - disk.free
+        if lacking <= 0:
+            return
+        if self._oldest is None:
+            paths = sorted(filter(self._may_delete, self._folder.iterdir()))
+            self._oldest = deque((path, path.stat().st_size) for path in paths)
+        if sum(size for _, size in self._oldest) < lacking:
+            raise OSError(f"only {disk.free >> 20} MB are free, and deleting old recordings would not free enough")
+        if not self.deleted_files:
+            log.warning("%s: the disk is nearly full, so the oldest recordings now make way", self._folder)
+        while lacking > 0:
+            path, size = self._oldest.popleft()
+            path.unlink(missing_ok=True)
+            lacking -= size
             self.deleted_files += 1
 
     def _may_delete(self, path: Path) -> bool:
