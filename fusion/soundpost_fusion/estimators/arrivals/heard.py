@@ -9,6 +9,7 @@ Places are given in the frame of the moving air, in which a steady wind leaves w
 model exact for wind, and no solver has to know of it.
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -64,7 +65,7 @@ class Heard:
                 for a in arrivals
             ]
         )
-        changes = np.array([True] + [a.node != b.node for a, b in zip(arrivals, arrivals[1:], strict=False)])
+        changes = np.array([True] + [a.node != b.node for a, b in itertools.pairwise(arrivals)])
         firsts = np.flatnonzero(changes)
         origin, epoch = rows[firsts, :3].mean(0), float(np.sort(rows[:, 3])[len(rows) // 2])
         places, times = rows[:, :3] - origin, rows[:, 3] - epoch

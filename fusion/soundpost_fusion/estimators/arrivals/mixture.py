@@ -21,7 +21,7 @@ from soundpost_fusion.estimators.arrivals.heard import Heard
 HEARING = 0.8
 """The probability that a node within earshot reports a sound."""
 
-_DETOURS = 0.15  # the share of paths in the late lobe
+_DETOURS = 0.1  # the share of paths in the late lobe
 _DETOUR_MEAN, _DETOUR_SIGMA = 3.0, 3.5  # of that lobe, in scales
 _WILD_BEARINGS = 0.05
 _ROOT_TWO_PI = np.sqrt(2 * np.pi)

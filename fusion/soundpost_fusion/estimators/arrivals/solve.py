@@ -81,9 +81,10 @@ def locate_event(arrivals: Sequence[Arrival], options: Options) -> Event:
 def scale_prior(crossing: float) -> Floats:
     """The probability of each of `SCALES` in a network that sound crosses in this many seconds.
 
-    It is level in the logarithm, but falls once the errors would be a sizeable part of the crossing or beyond a city's.
+    It rises as the root of the scale, so that a few times which agree by chance do not pass for precise ones. It
+    falls once the errors would be a sizeable part of the crossing, or beyond a city's.
     """
-    prior = 1 / (1 + (SCALES / min(0.05 * crossing, 0.02)) ** 3)
+    prior = np.sqrt(SCALES + SCALES[1]) / (1 + (SCALES / min(0.05 * crossing, 0.02)) ** 3)
     return np.asarray(prior / prior.sum())
 
 

@@ -15,9 +15,11 @@ _NEIGHBOURS = 24  # more nodes add little to a position, and lengthen the wait f
 _MEMORY = 40.0  # seconds over which a node's rate of stray arrivals is taken
 _MOST_HELD = 128  # arrivals of one node
 _FLURRY = 2.0  # seconds either side of an arrival, over which a sudden rise of that rate is taken
+_USUAL_SNR = 15.0  # dB; before a node has a history, strays are taken as ten times rarer for each 20 dB above this
 _LEVEL_SPREAD = 2.0  # dB by which like sounds differ
-_ECHO_RATE, _ECHO_DECAY = 3.0, 0.7  # echoes a second just after a sound, and the seconds in which that falls by e
-_ECHO_LOSS = 5.0  # dB below a sound at which an arrival is as likely its echo as not
+# Echoes a second just after a sound, the seconds in which that falls by e, and the dB that they lose at least.
+# Far walls give faint ones for long. Near walls may give louder ones than a direct path that is itself in shadow.
+_ECHOES = ((3.0, 0.7, 5.0), (8.0, 0.1, -10.0))
 _SAME_PULSE = 0.003  # seconds within which a node's reports are of one pulse
 _NEWCOMER_WAIT = 2.0  # seconds to wait for more unknown nodes after one has appeared
 
@@ -29,15 +31,20 @@ class Pulse:
     Attributes:
         taken: it belongs to a sound.
         due: the time before which it is not worth searching from.
-        clutter: how many stray arrivals like it its node reports in a second.
-        echo: most of those would be echoes.
+        strays: how many arrivals like it its node reports in a second, of sounds that no other node hears.
+        echoes: how many echoes like it are to be expected in a second, just then.
     """
 
     arrival: Arrival
     taken: bool = False
     due: float = 0.0
-    clutter: float = 1.0
-    echo: bool = False
+    strays: float = 1.0
+    echoes: float = 0.0
+
+    @property
+    def clutter(self) -> float:
+        """The rate of all arrivals that could be mistaken for it."""
+        return self.strays + self.echoes
 
 
 @dataclass(eq=False)
@@ -49,23 +56,42 @@ class Ear:
     pulses: list[Pulse] = field(default_factory=list)
     stale: bool = True
 
-    def weigh(self) -> None:
-        """Bring each pulse's `clutter` up to date.
+    def columns(self) -> tuple[Floats, Floats, Floats]:
+        """The pulses' times and SNRs, and 1 for each that is still free."""
+        rows = [
+            (p.arrival.time, _USUAL_SNR if p.arrival.snr is None else p.arrival.snr, not p.taken) for p in self.pulses
+        ]
+        times, levels, free = np.array(rows).T
+        return times, levels, free
 
-        It is the rate of unexplained arrivals that are about as loud or louder, plus that of echoes, which follow
-        every louder arrival. So a loud first arrival counts for much, and a faint one in its wake for little.
+    def weigh(self) -> None:
+        """Bring each pulse's `strays` and `echoes` up to date.
+
+        Echoes follow every louder arrival. So a loud first arrival counts for much, and a faint one in its wake for
+        little.
         """
         if not self.stale:
             return
         self.stale = False
-        times, levels, free = np.array([(p.arrival.time, p.arrival.snr or 0.0, not p.taken) for p in self.pulses]).T
+        times, levels, free = self.columns()
         age, louder = times[:, None] - times, levels - levels[:, None]
-        rivals = _step(louder + _LEVEL_SPREAD) * free * (age != 0)
-        flurry = ((rivals * (np.abs(age) < _FLURRY)).sum(1) - 2) / (2 * _FLURRY)
-        strays = np.maximum((rivals.sum(1) + 1) / _MEMORY, flurry)
-        echoes = _ECHO_RATE * (np.exp(-np.abs(age) / _ECHO_DECAY) * (age > 0) * _step(louder - _ECHO_LOSS)).sum(1)
+        wakes = [rate * np.exp(-np.abs(age) / decay) * _step(louder - loss) for rate, decay, loss in _ECHOES]
+        echoes = (np.sum(wakes, 0) * (age > 0)).sum(1)
+        strays = stray_rate(age, louder, free, levels)
         for pulse, stray, echo in zip(self.pulses, strays.tolist(), echoes.tolist(), strict=True):
-            pulse.clutter, pulse.echo = stray + echo, echo > stray
+            pulse.strays, pulse.echoes = stray, echo
+
+
+def stray_rate(age: Floats, louder: Floats, free: Floats, level: Floats) -> Floats:
+    """How often a node reports unexplained arrivals about as loud as one at this `level`, or louder.
+
+    Along their last axis, `age` and `louder` compare the node's other pulses with it.
+    """
+    rivals = _step(louder + _LEVEL_SPREAD) * free * (age != 0)
+    usual = 10 ** np.clip((_USUAL_SNR - level) / 20, -1, 0.5) / _MEMORY
+    lately = (rivals * (age > 0)).sum(-1) / np.maximum(age.max(-1), _MEMORY / 4)
+    flurry = ((rivals * (np.abs(age) < _FLURRY)).sum(-1) - 0.5) / (2 * _FLURRY)
+    return np.asarray(usual + np.maximum(lately, flurry))
 
 
 def _step(decibels: Floats) -> Floats:
@@ -80,6 +106,7 @@ class Ears:
         self._by_name: dict[str, Ear] = {}
         self._ears: list[Ear] = []
         self.places: Floats = np.empty((0, 3))
+        self.latest = -np.inf
 
     def __getitem__(self, node: str) -> Ear:
         return self._by_name[node]
@@ -92,6 +119,7 @@ class Ears:
             self.places = np.vstack([self.places, np.zeros(3)])
         ear = self[arrival.node]
         self.places[ear.number] = arrival.east, arrival.north, arrival.up
+        self.latest = max(self.latest, arrival.time)
         if ear.pulses and arrival.time - ear.pulses[-1].arrival.time < _SAME_PULSE:
             return None
         ear.pulses.append(Pulse(arrival))

@@ -13,7 +13,7 @@ from soundpost_fusion.estimators.arrivals.mixture import HEARING, evidence, expl
 from soundpost_fusion.estimators.arrivals.solve import COARSE, SCALES, redundancy, scale_prior
 from soundpost_fusion.estimators.arrivals.starts import starts_with
 from soundpost_fusion.options import Options
-from soundpost_fusion.tracking.events.ears import Ears, Pulse
+from soundpost_fusion.tracking.events.ears import Ears, Pulse, stray_rate
 from soundpost_fusion.tracking.events.sounds import Sound
 
 _PARTNERS = {2: 20, 3: 13}  # arrivals from which starts are made, by dimensions: about 200 to 300 sets
@@ -23,6 +23,7 @@ _REPEAT_RATE, _REPEAT_SECONDS = 0.3, 5.0  # the same where there has just been o
 _REPEAT_RADIUS = 0.02  # of the aperture
 _EARSHOT = 1.5  # the edge of an evenly filled disc, over the mean distance from its centre
 _HABIT = 0.8  # the weight of the scales of earlier events in the prior of the next
+_SAME_RHYTHM = 0.005  # seconds within which nodes agree on the interval between two rounds
 _WIDEST_SCALE = 0.04  # seconds; beyond it, chance arrivals agree too easily
 
 
@@ -77,7 +78,8 @@ def search(
     for best in np.argsort(-score).tolist():
         if members[best, row] and redundancy(heard, members[best]) >= 0:
             chosen = tuple(pulses[index] for index in np.flatnonzero(members[best]))
-            return Candidate(float(score[best]), chosen, tuple(pulses), heard, fits.states[best], prior)
+            total = float(score[best]) + _burst_credit(chosen, ears)
+            return Candidate(total, chosen, tuple(pulses), heard, fits.states[best], prior)
     return None
 
 
@@ -128,3 +130,22 @@ def _earshot(heard: Heard, fits: Fits, silent: Floats) -> Floats:
     share = np.hstack([share, np.zeros((len(share), len(silent)))])
     hearing = HEARING / (1 + (distance / earshot) ** 4)
     return np.asarray(np.log((1 - share) * (1 - hearing) + share * hearing * (1 - HEARING) / HEARING).sum(1))
+
+
+def _burst_credit(members: Sequence[Pulse], ears: Ears) -> float:
+    """What the log odds gain once the other rounds of a burst are no longer counted as strays.
+
+    Rounds take the same paths, so every node hears the same intervals between them, however crooked the paths are.
+    """
+    columns = [ears[pulse.arrival.node].columns() for pulse in members]
+    heard_at = np.array([pulse.arrival.time for pulse in members])
+    ages = [time - times for time, (times, _, _) in zip(heard_at, columns, strict=True)]
+    pooled, credit = np.sort(np.concatenate(ages)), 0.0
+    for pulse, age, (_, levels, free) in zip(members, ages, columns, strict=True):
+        agreeing = np.searchsorted(pooled, age + _SAME_RHYTHM) - np.searchsorted(pooled, age - _SAME_RHYTHM)
+        reached = (heard_at - age[:, None] <= ears.latest + _SAME_RHYTHM).sum(1)
+        rounds = (agreeing >= 0.6 * reached) & (agreeing >= np.minimum(reached, 3)) & (reached > 1)
+        level = levels[np.abs(age).argmin()]
+        strays = stray_rate(age, levels - level, free * ~rounds, level)
+        credit += float(np.log(pulse.clutter / (strays + pulse.echoes)))
+    return credit

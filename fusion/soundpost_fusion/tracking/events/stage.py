@@ -16,7 +16,7 @@ from soundpost_fusion.tracking.events.search import Candidate, search
 from soundpost_fusion.tracking.events.sounds import Sound
 from soundpost_fusion.tracking.stage import Context
 
-_CONVINCING = 3.0  # the log odds at which a candidate is believed
+_CONVINCING = 0.0  # the log odds at which a candidate is believed: likelier than not
 _CHALLENGERS = 3  # members of a candidate from which a better explanation is sought
 _FRUITLESS_SEARCHES = 25  # in one step; the rest of a storm is shed, least surprising arrivals first
 _LATEST_DETOUR = 0.25  # seconds; a node's arrival up to this late is reported as rejected
@@ -90,7 +90,7 @@ class EventStage:
         while not anchor.taken:
             candidate = self._search(anchor)
             if candidate is None or candidate.score < _CONVINCING:
-                if not anchor.echo:
+                if anchor.strays > anchor.echoes:
                     detail = f"too few other nodes agree with an arrival at {anchor.arrival.node}"
                     self._observer.refused("event", NoEstimate("too_few_nodes", detail))
                 break

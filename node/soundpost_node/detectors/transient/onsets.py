@@ -5,6 +5,7 @@ the energy in any part jumps over both the mean and the peak of what came just b
 for that, and the pulses of an engine are no higher than the ones before them.
 """
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -57,7 +58,7 @@ class OnsetFinder:
         """The most samples by which an onset precedes its detection."""
         total = self.before + self.length + self.after
         self._size = min(odd * 2 ** math.ceil(math.log2(total / odd)) for odd in (1, 3, 5))
-        pairs = zip(edges, edges[1:], strict=False)
+        pairs = itertools.pairwise(edges)
         self._bands = np.array([self._high_pass(a, 4) * self._low_pass(b) for a, b in pairs], np.complex64)
         self._whole = self._high_pass(low, 2).astype(np.complex64)
 
