@@ -64,18 +64,11 @@ def _unmarked_encoding(data: bytes) -> str:
 
 
 def _legacy(data: bytes, path: Path) -> str:
-    """Decode line by line, since a file that two programs wrote to may be UTF-8 in part."""
-    lines, first = [], 0
-    for number, line in enumerate(data.splitlines(keepends=True), 1):
-        try:
-            lines.append(line.decode())
-        except UnicodeDecodeError:
-            lines.append(line.decode("cp1252", "replace"))
-            first = first or number
-    log.warning(
-        "%s, line %d: not UTF-8, so it is read as Windows-1252. If names look wrong, save it as UTF-8.", path, first
-    )
-    return "".join(lines)
+    """Only what is not UTF-8 is taken as Windows-1252, since two programs may have written to one file."""
+    text = data.decode(errors="surrogateescape")
+    line = re.split("[\udc80-\udcff]", text, maxsplit=1)[0].count("\n") + 1
+    log.warning("%s, line %d: not UTF-8, so read as Windows-1252. If names look wrong, save it as UTF-8.", path, line)
+    return text.translate({0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)})
 
 
 def natural_order(text: str) -> list[str | int]:

@@ -3,12 +3,12 @@
 import logging
 import math
 import re
-from datetime import UTC, datetime, timedelta, tzinfo
+from datetime import UTC, date, datetime, timedelta, tzinfo
 from functools import cached_property
 
 from soundpost_common.errors import InputError
 from soundpost_common.tables.rows import Row, Sheet
-from soundpost_common.times import LATEST, DateOrder, date_order, parse_datetime, time_of_day, unix_time
+from soundpost_common.times import LATEST, DateOrder, date_order, parse_datetime, parse_zone, time_of_day, unix_time
 
 log = logging.getLogger(__name__)
 
@@ -32,8 +32,9 @@ class TableClock:
         remedy: str = "If they are local, end each with its offset, such as -06:00.",
     ) -> None:
         self._sheet = sheet
-        says_utc = any("utc" in sheet.columns[name].header.lower() for name in ("time", "date") if name in sheet)
-        self._zone = UTC if says_utc else zone
+        headers = " ".join(sheet.columns[name].header for name in ("time", "date") if name in sheet)
+        stated = re.search(r"(?:UTC|GMT)(?: ?[+-](?:1[0-4]|0?\d)(?::?[0-5]\d)?)?", headers, re.IGNORECASE)
+        self._zone = parse_zone(stated[0]) if stated else zone
         self._order = order or date_order(row.text("date") or row.text("time") for row in sheet.rows)
         self._remedy = remedy
         self._forms: set[str] = set()
@@ -58,6 +59,13 @@ class TableClock:
             self._note(row, "dateless", "times have no date, so they count from midnight. Add a date column.")
             return seconds_today
         return self._written(row, text)
+
+    def day(self, row: Row) -> date | None:
+        """A row's date in UTC, even if it has no time of day; None if its time does not count from 1970."""
+        time = self.time(row)
+        if math.isnan(time) and row.has("date"):
+            time = self._written(row, self._day(row))
+        return (datetime.fromtimestamp(0, UTC) + timedelta(seconds=time)).date() if time >= _UNIX_FROM else None
 
     def _written(self, row: Row, text: str) -> float:
         try:

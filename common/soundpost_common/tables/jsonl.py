@@ -1,6 +1,7 @@
 """JSON lines as a sheet, so that they are checked like any other table."""
 
 import json
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from soundpost_common.tables.rows import Row, Sheet
 
 def is_json(text: str) -> bool:
     """Whether a file's text is JSON lines, or one JSON list."""
-    return text.lstrip()[:200].removeprefix("[").lstrip().startswith("{")
+    return bool(re.match(r"\s*(?:(?:#|//|```).*\n\s*)*(?:\[\s*)?\{", text[:10_000]))
 
 
 def json_sheet(
@@ -36,7 +37,8 @@ def json_sheet(
 
 def _items(path: Path, text: str) -> list[tuple[int, Any]]:
     if not text.lstrip().startswith("["):
-        return [(number, _decoded(line)) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
+        lines = enumerate((line.strip(" \t,") for line in text.split("\n")), 1)
+        return [(number, _decoded(line)) for number, line in lines if line and not line.startswith(("#", "//", "```"))]
     if not isinstance(items := _decoded(text), list):
         raise InputError(f"{path}: this JSON list is damaged. Mend it, or write one object on each line.")
     return list(enumerate(items, 1))

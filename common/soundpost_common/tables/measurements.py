@@ -5,7 +5,7 @@ import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
-from datetime import UTC, date, datetime, timedelta
+from datetime import date
 from functools import cache
 from pathlib import Path
 from typing import Any, get_args
@@ -18,7 +18,7 @@ from soundpost_common.records import MEASUREMENT_KINDS, Measurement
 from soundpost_common.survey import North, Survey
 from soundpost_common.tables.clock import TableClock
 from soundpost_common.tables.jsonl import is_json, json_sheet
-from soundpost_common.tables.names import NODE, PLACE, WHEN, Names, plain
+from soundpost_common.tables.meanings import CHOOSE, NAMES, settle
 from soundpost_common.tables.places import TablePlaces
 from soundpost_common.tables.rows import Row, Sheet, read_sheet
 from soundpost_common.text import read_text
@@ -26,27 +26,8 @@ from soundpost_common.times import DateOrder, parse_zone
 
 log = logging.getLogger(__name__)
 
-_USUAL: Names = {
-    **NODE,
-    "east": PLACE["east"],
-    "north": PLACE["north"],
-    **WHEN,
-    "bearing": ("azimuth", "azi", "az", "direction", "doa", "compass bearing", "true bearing"),
-    "frequency": ("freq", "f0", "pitch"),
-    "event": ("event id", "group", "group id"),
-    **PLACE,
-    "elevation": ("elevation angle", "el", "elev"),
-    "sigma": ("sd", "std", "stdev", "std dev", "standard deviation"),
-    "snr": (),
-    "kind": (),
-}
-NAMES: Names = {**_USUAL} | {
-    field.name: () for cls in MEASUREMENT_KINDS.values() for field in fields(cls) if field.name not in _USUAL
-}
 _COMMON = ("node", "time", "east", "north", "up", "event")
-_QUANTITIES = {"bearing": "angle", "frequency": "frequency", "east": "length", "north": "length", "up": "length"}
 _LISTED = 10  # bad rows that are spelled out; the rest are given by line number
-_CHOOSE = "If it has another name, add --column NAME=HEADER."
 
 
 @dataclass(frozen=True)
@@ -87,8 +68,8 @@ def read_measurements(
         raise InputError("--declination takes degrees east, from -180 to 180, and goes with --north magnetic.")
     survey = Survey(None, crs, north, declination)
     text = read_text(path)
-    if not text.strip():
-        log.warning("%s: the table is empty.", path)
+    if not text.strip() and (path.suffix.lower().endswith(("json", "jsonl")) or not path.is_file()):
+        log.warning("%s: it is empty, as the JSON lines of `measure` are when it finds nothing.", path)
         return Table([])
     bad: list[InputError] = []
     if is_json(text):
@@ -120,9 +101,9 @@ def parse_columns(choices: Sequence[str]) -> dict[str, str]:
 
 class _Reader:
     def __init__(self, sheet: Sheet, survey: Survey, clock: TableClock, chosen: Mapping[str, str]) -> None:
-        _settle(sheet, chosen)
+        settle(sheet, chosen, survey.north)
         self._sheet, self._survey, self._clock = sheet, survey, clock
-        self._places = TablePlaces(sheet, survey, _CHOOSE)
+        self._places = TablePlaces(sheet, survey, CHOOSE)
         self._fields = {
             kind: [(field.name, field.type) for field in fields(cls) if field.name in sheet.columns.keys() - _COMMON]
             for kind, cls in MEASUREMENT_KINDS.items()
@@ -142,7 +123,7 @@ class _Reader:
         values = {name: _value(row, name, hint) for name, hint in self._fields[kind] if row.has(name)}
         _check(row, kind, values)
         if "bearing" in values:
-            self._turn(row, values, east, north, time)
+            self._turn(row, values, east, north)
         for name in ("node", "event"):
             if name in self._sheet and not row.text(name) and (name == "node" or "kind" not in self._sheet):
                 raise row.error(f"{self._sheet.columns[name].header} is empty. Fill in the {name}, or remove the row.")
@@ -160,66 +141,20 @@ class _Reader:
         is_arrival = row.has("snr") or not ("bearing" in self._sheet or "frequency" in self._sheet)
         return "arrival" if is_arrival and (row.has("time") or row.has("date")) else None
 
-    def _turn(self, row: Row, values: dict[str, Any], east: float, north: float, time: float) -> None:
+    def _turn(self, row: Row, values: dict[str, Any], east: float, north: float) -> None:
         """Measure the row's directions from the site's north axis, from 0 to 360."""
         turn = 0.0
         if self._survey.frame is not None or self._survey.north != "true":
-            is_dated = self._survey.north == "magnetic" and time > 0
-            key = (east, north, (datetime.fromtimestamp(0, UTC) + timedelta(seconds=time)).date() if is_dated else None)
+            key = (east, north, self._clock.day(row) if self._survey.north == "magnetic" else None)
             try:
                 turn = self._turns[key] = self._turns[key] if key in self._turns else self._survey.turn(*key)
             except InputError as error:
                 raise row.error(str(error)) from None
-        for name in ("bearing", "mirror"):
+        for name in ("bearing", "mirror", "fainter"):
             if name in values:
                 values[name] = (values[name] + turn) % 360 % 360
         if "alternatives" in values:
             values["alternatives"] = tuple(((angle + turn) % 360, odds) for angle, odds in values["alternatives"])
-
-
-def _settle(sheet: Sheet, chosen: Mapping[str, str]) -> None:
-    """Decide what the columns mean where their names leave a doubt, or else say what the doubt is."""
-    columns = sheet.columns
-    if "kind" in sheet and not any(row.text("kind").lower() in MEASUREMENT_KINDS for row in sheet.rows):
-        if "cov" in sheet.header:
-            raise InputError(f"{sheet.path}: these are estimates. Give measurements, such as `measure` prints.")
-        del columns["kind"]
-    for name in columns.keys() - _USUAL.keys() - chosen.keys() if "kind" not in sheet else ():
-        if columns[name].header != name:  # an observer's own 'Line' or 'Strength' is not the field that a node reports
-            del columns[name]
-    if "elevation" in sheet and ("bearing" not in sheet or columns["elevation"].quantity == "length"):
-        columns.setdefault("up", columns.pop("elevation"))
-    for name, quantity in _QUANTITIES.items():
-        if name in sheet and columns[name].quantity not in ("", quantity):
-            raise InputError(
-                f"{sheet.path}: the unit of '{columns[name].header}' does not suit the {name}. "
-                "Correct it, or say what the column is with --column NAME=HEADER."
-            )
-    if "bearing" in sheet and columns["bearing"].unit in ("mil", "mils"):
-        raise InputError(f"{sheet.path}: a circle may have 6000 or 6400 mils. Give the bearings in degrees.")
-    for row in sheet.rows if "bearing" in sheet and "frequency" in sheet else ():
-        if row.has("bearing") and row.has("frequency") and not row.has("kind"):
-            header = columns["frequency"].header
-            event = f"{columns['date'].header}+{header}" if "date" in sheet else header
-            raise row.error(
-                f"there is both a bearing and a frequency. If '{header}' names the source, as a radio collar's does, "
-                f'add --column "event={event}". To use only the bearings add --column frequency= , '
-                "and to use only the frequencies, as Doppler readings, add --column bearing= ."
-            )
-    if "bearing" not in sheet and "date" not in sheet and sheet.rows:
-        sheet.require("time", remedy=f"Each row needs a bearing, a time and a frequency, or a time alone. {_CHOOSE}")
-    renamed = [
-        f"'{column.header}' as {name}"
-        for name, column in columns.items()
-        if name not in chosen and not plain(column.header).startswith(plain(name))
-    ]
-    notes = [
-        f"Reading {', '.join(renamed)}." if renamed else "",
-        f"Not using: {', '.join(sheet.unused)[:300]}." if sheet.unused else "",
-        "" if "node" in sheet else "There is no node column, so each place is a node.",
-    ]
-    if any(notes):
-        log.info("%s: %s", sheet.path, " ".join(filter(None, notes)))
 
 
 def _value(row: Row, name: str, hint: Any) -> Any:
@@ -260,6 +195,13 @@ def _report(sheet: Sheet, good: list[Measurement], bad: list[InputError], blank:
         log.warning("%s The row is skipped.", error)
     if blank:
         log.warning("%s: no measurement on line %s, so it is skipped.", sheet.path, ", ".join(map(str, blank)))
-    if sheet.unused or blank or bad:
+    for name in ("node", "event"):
+        spellings: dict[str, str] = {}
+        for text in dict.fromkeys(getattr(measurement, name) or "" for measurement in good):
+            if (other := spellings.setdefault(text.casefold().rstrip("."), text)) != text:
+                log.warning(
+                    "%s: %r and %r count as two %ss. If they are one, spell them alike.", sheet.path, other, text, name
+                )
+    if sheet.unused or blank or bad or not good:
         counts = Counter(measurement.kind for measurement in good)
         log.info("%s: read %s.", sheet.path, ", ".join(f"{n} {kind} rows" for kind, n in counts.items()) or "no rows")

@@ -24,11 +24,16 @@ NODE: Names = {"node": ("node id", "sensor", "sensor id", "station", "station id
 UNITS: Mapping[str, tuple[str, float]] = {
     **dict.fromkeys(("m", "metres", "meters"), ("length", 1.0)),
     "km": ("length", 1000.0),
+    "cm": ("length", 0.01),
+    "mm": ("length", 0.001),
+    "mi": ("length", 1609.344),
     **dict.fromkeys(("ft", "feet"), ("length", 0.3048)),
     **dict.fromkeys(("deg", "degrees", "dd"), ("angle", 1.0)),
     **dict.fromkeys(("rad", "radians"), ("angle", math.degrees(1))),
     **dict.fromkeys(("gon", "grad"), ("angle", 0.9)),
     **dict.fromkeys(("s", "sec", "seconds", "utc"), ("time", 1.0)),
+    "mrad": ("angle", math.degrees(1e-3)),
+    **dict.fromkeys(("min", "minutes"), ("time", 60.0)),
     "ms": ("time", 1e-3),
     **dict.fromkeys(("us", "μs"), ("time", 1e-6)),
     "ns": ("time", 1e-9),
@@ -50,6 +55,6 @@ def split_unit(header: str) -> tuple[str, str]:
     """The plain name and unit of a header such as 'Easting (m)' or 'time_ms'. The unit may be empty."""
     if match := re.fullmatch(r"(.+?)\s*[(\[](.*)[)\]]\s*", header):
         return plain(match[1]), plain(match[2])
-    if (match := re.fullmatch(r"(.+)[\s_./]([^\W_]+)\.?", header)) and plain(match[2]) in UNITS:
+    if (match := re.fullmatch(r"(.+)[\s_./]([^\W_]+)\.?", header)) and plain(match[2]) in UNITS.keys() - {"min"}:
         return plain(match[1]), plain(match[2])
     return plain(header), ""

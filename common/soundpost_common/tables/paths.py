@@ -41,7 +41,7 @@ class Waypoints:
 
     Attributes:
         times: (n,) Unix seconds.
-        positions: (n, 3) east, north and up. Up is 0 where the file has no height.
+        positions: (n, 3) east, north and up. Missing heights are interpolated, or 0 if there are none.
         headings: (n,) degrees from north, from `heading` or else `course`; NaN where the file has neither.
         sources: each point's `source` column; empty texts where the file has none.
     """
@@ -81,6 +81,7 @@ def read_path(path: Path | str, frame: Frame | None, zone: tzinfo | None = None)
         east, north, up = places.place(row)
         if survey.frame is not frame:
             raise row.error("this place is in degrees, but the site is not on the globe. Add origin to its [site].")
+        up = up if row.has("up") else math.nan
         heading = row.optional("heading" if row.has("heading") else "course")
         points.append((time, east, north, up, math.nan if heading is None else heading % 360, row.text("source")))
     if blank:
@@ -89,7 +90,12 @@ def read_path(path: Path | str, frame: Frame | None, zone: tzinfo | None = None)
         raise InputError(f"{path}: there are no points in it. Each needs a time and a place.")
     points.sort(key=lambda point: point[0])
     numbers = np.array([point[:5] for point in points])
-    return Waypoints(numbers[:, 0], numbers[:, 1:4], numbers[:, 4], tuple(point[5] for point in points))
+    sources = np.array([point[5] for point in points])
+    for source in np.unique(sources[np.isnan(numbers[:, 3])]):
+        times, heights = numbers[sources == source][:, [0, 3]].T
+        known = ~np.isnan(heights)
+        numbers[sources == source, 3] = np.interp(times, times[known], heights[known]) if known.any() else 0.0
+    return Waypoints(numbers[:, 0], numbers[:, 1:4], numbers[:, 4], tuple(sources.tolist()))
 
 
 def _gpx_sheet(path: Path, text: str) -> Sheet:

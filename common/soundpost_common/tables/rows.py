@@ -110,7 +110,7 @@ class Row:
 
     def cell_error(self, name: str, problem: str) -> InputError:
         """An error that also quotes the cell."""
-        return self.error(f"{self.sheet.columns[name].header} '{self.text(name)[:60]}' {problem}")
+        return self.error(f"{self.sheet.columns[name].header} {self.text(name)[:60]!r} {problem}")
 
     def text(self, name: str) -> str:
         """A cell's text; empty if the cell is, or if there is no such column."""

@@ -18,6 +18,8 @@ log = logging.getLogger(__name__)
 _RATES = (100, 2_000_000)
 _COUNTING_FRAMES = 1024  # a damaged stream gives nothing of the read that meets the damage
 _LEAD_IN = 16384  # frames that a lossy decoder needs after a seek before it gives what it would have given
+_CUT = "was cut short or never closed"
+_OGG_PAGE, _OGG_END_FLAG = 1 << 16, 4
 _LOUDEST = 1e6  # float files may pass full scale, but squares of damaged samples must not overflow
 
 
@@ -108,7 +110,13 @@ def _probe_compressed(path: Path) -> tuple[int, int, int, str, str]:
             rate, channels, frames, comment = decoder.samplerate, decoder.channels, decoder.frames, decoder.comment
             try:
                 if frames and decoder.jump(frames - 1) == frames - 1 and len(decoder.take(2)) == 1:
-                    return rate, channels, frames, "", comment
+                    return (
+                        rate,
+                        channels,
+                        frames,
+                        _CUT if decoder.format == "OGG" and _lacks_last_page(path) else "",
+                        comment,
+                    )
             except RuntimeError:
                 pass
         with _decoder(path) as decoder:
@@ -120,7 +128,15 @@ def _probe_compressed(path: Path) -> tuple[int, int, int, str, str]:
                 pass
     except (RuntimeError, TypeError):
         raise InputError(f"{path}: this is not audio that can be read. Use WAV, FLAC, MP3, Ogg or AIFF.") from None
-    return rate, channels, frames, "was cut short or never closed", comment
+    return rate, channels, frames, _CUT, comment
+
+
+def _lacks_last_page(path: Path) -> bool:
+    """A cut Ogg file decodes without complaint, but its last page is not marked as the end (RFC 3533)."""
+    with path.open("rb") as file:
+        file.seek(max(file.seek(0, 2) - _OGG_PAGE, 0))
+        page = file.read().rpartition(b"OggS\0")[2]
+    return not (page and page[0] & _OGG_END_FLAG)
 
 
 def _decoder(path: Path) -> Any:
