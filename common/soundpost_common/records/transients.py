@@ -18,6 +18,7 @@ class Arrival(Measurement):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Event(Located):
-    """A transient: where and when it was emitted."""
+    """A transient: where and when it was emitted. `label` is what a table of detections called it."""
 
     kind: ClassVar[str] = "event"
+    label: str | None = None

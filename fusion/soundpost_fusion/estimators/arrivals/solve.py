@@ -55,11 +55,12 @@ class Solution:
         return float(SCALES[self.belief.argmax()])
 
 
-def locate_event(arrivals: Sequence[Arrival], options: Options) -> Event:
+def locate_event(arrivals: Sequence[Arrival], options: Options, *, trust_sigmas: bool = True) -> Event:
     """Where and when one sound was emitted. Any of its arrivals may be wild, and a node may have several.
 
     `options.method` is `ls` for least squares, `cauchy` for Jiang and Azimi-Sadjadi's estimator, and otherwise the
-    mixture model. Raises `NoEstimate` where the arrivals cannot give a position.
+    mixture model. With `trust_sigmas`, stated sigmas are the whole error until the residuals show otherwise; without,
+    they are only that of timing. Raises `NoEstimate` where the arrivals cannot give a position.
     """
     if len(arrivals) > _MOST_ARRIVALS:
         raise NoEstimate("overloaded", f"{len(arrivals)} arrivals are too many for one sound; is `event` right?")
@@ -68,7 +69,7 @@ def locate_event(arrivals: Sequence[Arrival], options: Options) -> Event:
     heard = Heard.of(sorted(arrivals, key=lambda arrival: (arrival.node, arrival.time)), options)
     _require_enough(heard, np.ones(len(arrivals), bool))
     prior = scale_prior(heard.aperture / options.speed_of_sound)
-    if all(arrival.sigma for arrival in arrivals):
+    if trust_sigmas and all(arrival.sigma for arrival in arrivals):
         prior = (1 - _TRUST_IN_SIGMA) * prior + _TRUST_IN_SIGMA * (SCALES == 0)
     # A wild arrival could have fallen anywhere in the time that the arrivals span.
     odds = np.full(len(arrivals), max(float(np.ptp(heard.ranges)), 2 * heard.aperture))

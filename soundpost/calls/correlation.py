@@ -1,0 +1,94 @@
+"""When a call reached other nodes: band-limited cross-correlation of recordings, each whitened by its own noise."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, signal
+
+from soundpost_common.arrays import Complexes, Floats
+from soundpost_node.audio.files import Recording
+
+_CONTEXT = 1.0  # seconds either side of a clip, which show its noise and what chance correlation looks like
+_NOISE_SEGMENT = 0.032  # seconds
+_DEEPEST = 1e-6  # of the noise's peak: bands below this are empty, and are not raised
+_SIGNIFICANT = 5.0  # times the median of the envelope, which noise alone reaches with probability 2^-25 a lag
+_RIVAL = 0.7  # of the highest peak; a trill, or an echo, leaves the choice among such peaks to the solver
+_MOST_PEAKS = 3
+_UPSAMPLING = 4
+_FINEST = 2e-5  # seconds
+_TAPER = 0.01  # seconds
+
+
+@dataclass(frozen=True)
+class Clip:
+    """One channel from the Unix time `start`, and the spectrum of its background `noise` up to half its rate."""
+
+    samples: Floats
+    rate: float
+    start: float
+    noise: Floats
+
+    @classmethod
+    def read(cls, recording: Recording, start: float, end: float) -> "Clip | None":
+        """The first channel between two times and a little beyond, if any of it was recorded. Gaps are silent."""
+        blocks = list(recording.blocks(start - _CONTEXT, end + _CONTEXT))
+        blocks = [block for block in blocks if block.rate == blocks[0].rate]
+        if not blocks or blocks[0].start >= end or blocks[-1].end <= start:
+            return None
+        rate, first = blocks[0].rate, blocks[0].start
+        offsets = [round((block.start - first) * rate) for block in blocks]
+        samples = np.zeros(offsets[-1] + len(blocks[-1].samples))
+        for block, offset in zip(blocks, offsets, strict=True):
+            samples[offset : offset + len(block.samples)] = np.nan_to_num(block.samples[:, 0], posinf=0, neginf=0)
+        segment = round(_NOISE_SEGMENT * rate)
+        if len(samples) < segment or not np.ptp(samples):
+            return None
+        noise = signal.welch(samples, nperseg=segment, average="median")[1]
+        return cls(samples - samples.mean(), rate, first, noise + _DEEPEST * (noise.max() or samples.var()))
+
+    def cut(self, start: float, end: float) -> "Clip":
+        """The part between two times, with soft edges."""
+        first = max(round((start - self.start) * self.rate), 0)
+        samples = self.samples[first : max(round((end - self.start) * self.rate), first)]
+        taper = signal.windows.tukey(len(samples), min(2 * _TAPER / (end - start), 0.5))
+        return Clip(samples * taper, self.rate, self.start + first / self.rate, self.noise)
+
+    def spectrum(self, seconds: int, band: tuple[float, float]) -> Complexes:
+        """The whitened spectrum over a band, padded to whole seconds so that its bins are the same at any rate."""
+        bins = np.arange(math.ceil(band[0] * seconds), math.floor(min(band[1], self.rate / 2) * seconds))
+        noise = np.interp(bins / seconds, np.linspace(0, self.rate / 2, len(self.noise)), self.noise)
+        return np.asarray(fft.rfft(self.samples, round(seconds * self.rate))[bins] / np.sqrt(noise))
+
+    def prominence(self, band: tuple[float, float]) -> float:
+        """The power in a band, as a multiple of the background's, up to a constant."""
+        spectrum = self.spectrum(math.ceil(len(self.samples) / self.rate) or 1, band)
+        return float(np.mean(np.abs(spectrum) ** 2) / len(self.samples)) if len(spectrum) * len(self.samples) else 0.0
+
+
+def match(call: Clip, other: Clip, band: tuple[float, float], longest: float) -> list[tuple[float, float]]:
+    """The delays, within `longest` seconds, after which `other` holds the call: each as (seconds, sigma).
+
+    Peaks are those of the correlation's envelope. The correlation itself swings at the call's pitch, and outdoors
+    its highest swing is too often a cycle out.
+    """
+    band = (band[0], min(band[1], call.rate / 2, other.rate / 2))
+    seconds = math.ceil(len(call.samples) / call.rate + len(other.samples) / other.rate)
+    cross = other.spectrum(seconds, band) * call.spectrum(seconds, band).conj()
+    if len(cross) < 2:
+        return []
+    size = fft.next_fast_len(_UPSAMPLING * len(cross))
+    step, lead = seconds / size, round(len(call.samples) / call.rate * size / seconds)
+    envelope = np.roll(np.abs(fft.ifft(cross, size)), lead)
+    delays = other.start - call.start + (np.arange(size) - lead) * step
+    chance = float(np.median(envelope[lead // 2 : lead // 2 + round(len(other.samples) / other.rate / step)]))
+    peaks = signal.find_peaks(envelope, _SIGNIFICANT * chance)[0]
+    peaks = peaks[np.abs(delays[peaks]) <= longest]
+    peaks = peaks[np.argsort(-envelope[peaks])][:_MOST_PEAKS]
+    found = []
+    for peak in peaks[envelope[peaks] >= _RIVAL * envelope[peaks].max(initial=0)]:
+        left, top, right = envelope[peak - 1 : peak + 2]
+        bend = max(2 * top - left - right, 1e-12 * top)
+        width = step * math.sqrt(top / bend)  # 1 / (2 pi RMS bandwidth), whose ratio to the SNR is the timing bound
+        found.append((float(delays[peak] + step * (right - left) / (2 * bend)), max(width * chance / top, _FINEST)))
+    return found
