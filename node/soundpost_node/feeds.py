@@ -51,6 +51,7 @@ class Feed:
         if self._poses is not None:
             self._resources.callback(self._poses.close)
         self.pipeline = Pipeline(site, node, self._poses)
+        self._capture: Capture | None = None
         self.gaps: dict[str, int] = {}
         self.made: Counter[str] = Counter()
         self.invalid = 0
@@ -63,6 +64,14 @@ class Feed:
         """What is wrong with the audio, in sentences."""
         problem = self._recorder.problem if self._recorder else None
         return [f"Audio is not being recorded: {problem}."] if problem else []
+
+    def figures(self) -> Iterator[tuple[str, str, float | None]]:
+        """The name, meaning and value of this feed's metrics. None is for one that does not apply."""
+        recorder, capture = self._recorder, self._capture
+        yield "audio_lost_seconds_total", "Audio lost in gaps.", capture and capture.lost_seconds
+        yield "audio_drift_ratio", "How much faster the sound card runs than the clock.", capture and capture.drift
+        yield "recorder_lost_seconds_total", "Audio that could not be kept.", recorder and recorder.lost_seconds
+        yield "recorder_deleted_files_total", "Recordings deleted for room.", recorder and recorder.deleted_files
 
     def close(self) -> None:
         """Finish the recorder's file, and let go of the poses."""
@@ -95,7 +104,7 @@ class DeviceFeed(Feed):
 
     def __init__(self, site: Site, node: Node, record: Path | None) -> None:
         super().__init__(site, node, record, live=True)
-        self._capture = Capture(node)
+        self._capture: Capture = Capture(node)
         self.gaps = self._capture.gaps
 
     def parcels(self, stop: threading.Event) -> Iterator[Parcel]:

@@ -14,9 +14,10 @@ from typing import TYPE_CHECKING
 from soundpost_common.addresses import Address
 from soundpost_common.daemon import Systemd
 from soundpost_common.errors import InputError
-from soundpost_common.keys import file_name, refuse_exposure
+from soundpost_common.keys import dialled, file_name, refuse_exposure
 from soundpost_common.site import Node, Site
 from soundpost_common.wire import Caller, Status
+from soundpost_common.wire.messages import SPEEDS
 from soundpost_node.feeds import DeviceFeed, Feed, PlayedFeed
 from soundpost_node.link.outbox import Outbox, Parcel
 from soundpost_node.link.spool import Spool
@@ -32,7 +33,6 @@ _SAVE = 2.0  # seconds between writing acknowledgements to the spool; one that i
 _HEAD_START = 1.0  # seconds that a recording waits for the link, so that fusion hears it from its beginning
 _HUNG = 30.0  # seconds without a parcel, after which the watchdog is left to restart the node
 _DOPPLER_TICK = 3.0  # seconds; six readings, which is a batch of under 16 bytes each
-_SPEEDS = (0.1, 1e6)
 
 
 def run_node(
@@ -69,6 +69,8 @@ def run_node(
             from soundpost_node.health import serving
 
             stack.enter_context(serving(site, node, service.families, service.problems))
+        doing = f"plays its recording at {speed:g} times real time" if speed else f"listens to '{node.device}'"
+        log.info("node %s %s, and reports to %s", name, doing, dialled(site))
         service.run(stop or threading.Event())
 
 
@@ -78,8 +80,8 @@ def _check(site: Site, node: Node, speed: float | None) -> None:
         raise InputError(f"{where} has nothing to listen to. Give it a `device` (see `soundpost devices`) or `audio`.")
     if speed is not None and node.device is not None:
         raise InputError(f"{where} captures from a device, so --speed does not apply. Remove one or the other.")
-    if speed is not None and not _SPEEDS[0] <= speed <= _SPEEDS[1]:
-        raise InputError(f"--speed must be from {_SPEEDS[0]:g} to {_SPEEDS[1]:.0f}, not {speed:g}.")
+    if speed is not None and not SPEEDS[0] <= speed <= SPEEDS[1]:
+        raise InputError(f"--speed must be from {SPEEDS[0]:g} to {SPEEDS[1]:.0f}, not {speed:g}.")
     if node.http is not None:
         try:
             Address.parse(node.http)
@@ -193,5 +195,6 @@ class _Service:
             ("link_last_seen_timestamp_seconds", "When fusion last answered.", self.uplink.last_seen),
             ("link_sent_bytes_total", "Bytes of the messages sent.", self.uplink.sent_bytes),
             ("node_progress_timestamp_seconds", "The time up to which the audio is analysed.", self._progress),
+            *self._feed.figures(),
         ):
             yield family(name, meaning, {node: value}, "node")

@@ -28,6 +28,7 @@ from soundpost_common.wire.runs import compress, expand
 
 VERSION = 1
 MAX_CHANNELS = 256
+SPEEDS = (0.125, 1e6)  # the slowest and fastest that a recording is played
 FAULTS = ("dead", "clipped", "noisy")
 SPOOL_DROPS = ("age", "size", "disk", "invalid")
 AUDIO_GAPS = ("overflow", "backlog", "stall", "clock")
@@ -63,7 +64,7 @@ class Caller:
         if len(routing_id) <= _CALLER.size or routing_id[0] != VERSION:
             raise Malformed("the routing id is not of a version that is known here")
         _, run, speed = _CALLER.unpack_from(routing_id)
-        return cls(routing_id[_CALLER.size :].decode(errors="replace"), number(speed, 0), run)
+        return cls(routing_id[_CALLER.size :].decode(errors="replace"), speed and number(speed, *SPEEDS), run)
 
 
 @dataclass(frozen=True, slots=True)

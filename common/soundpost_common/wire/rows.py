@@ -24,12 +24,13 @@ KINDS: tuple[type[Measurement], ...] = (Bearing, Doppler, Arrival)
 EARLIEST, LATEST = -1e9, 9e9  # Unix times that fit a 64-bit count of nanoseconds: 1938 to 2255
 _BILLION = 1_000_000_000
 _FARTHEST = 1e8  # metres; beyond any map grid
-_LARGEST = 1e12
+_SMALLEST, _LARGEST = 2.0**-40, 2.0**40  # limits are exact in single precision, so that rounding crosses none
+_MOST_ALTERNATIVES = 16  # keeps a row within 256 bytes
 _PLACE = struct.Struct("<3d")
 _SINGLE = struct.Struct("<f")
 _FINEST_SIGMA, _STEPS_PER_OCTAVE = 2.0**-11, 14
 _COMPASS = ("bearing", "mirror")
-_RANGES = {"elevation": (-90.0, 90.0), "frequency": (1e-3, 1e6), "tone": (0.0, 1e6), "systematic": (0.0, _LARGEST)}
+_RANGES = {"elevation": (-90.0, 90.0), "frequency": (2.0**-10, 1e6), "tone": (0.0, 1e6), "systematic": (0.0, _LARGEST)}
 
 
 class Malformed(ValueError):
@@ -129,9 +130,11 @@ def _compass(value: Any) -> float:
 
 
 def _pairs(value: Any) -> tuple[tuple[float, float], ...]:
-    if len(array(value, 64)) % 2:
+    if len(array(value, 2 * _MOST_ALTERNATIVES)) % 2:
         raise Malformed("pairs were expected")
-    return tuple((_compass(angle), number(odds, 0, 1e38)) for angle, odds in zip(value[::2], value[1::2], strict=True))
+    return tuple(
+        (_compass(angle), number(odds, 0, 2.0**127)) for angle, odds in zip(value[::2], value[1::2], strict=True)
+    )
 
 
 def _codec(cls: type[Measurement], name: str, hint: Any) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
@@ -139,7 +142,7 @@ def _codec(cls: type[Measurement], name: str, hint: Any) -> tuple[Callable[[Any]
     if type(None) in get_args(hint):
         hint = get_args(hint)[0]
     if hint is float:
-        low, high = (1e-12, _LARGEST) if name.endswith("sigma") else _RANGES.get(name, (-_LARGEST, _LARGEST))
+        low, high = (_SMALLEST, _LARGEST) if name.endswith("sigma") else _RANGES.get(name, (-_LARGEST, _LARGEST))
         write = _COARSE.get((cls, name), _finite)
         return write, _compass if name in _COMPASS else lambda value: number(value, low, high)
     codecs: dict[Any, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {

@@ -9,6 +9,7 @@ import itertools
 import math
 from dataclasses import dataclass
 
+from soundpost_common.wire import Caller, Heard
 from soundpost_fusion.service.clocks import TOLERANCE
 
 CATCH_UP = 120.0
@@ -21,7 +22,7 @@ _ROUNDING = 1e-3  # seconds
 class _Run:
     """One process of a node, for as long as its time runs forward."""
 
-    run: object
+    run: bytes
     speed: float
     progress: float
     moved: float
@@ -65,19 +66,20 @@ class Aligner:
         self._idle, self._some_ended = True, False
         self.watermark = watermark
 
-    def hear(
-        self, node: str, run: object, speed: float, progress: float, now: float, clock: float, *, ended: bool = False
-    ) -> None:
-        """A node's process `run` has reported up to `progress`. `speed` is 0 for a live node."""
+    def hear(self, caller: Caller, report: Heard, now: float, clock: float) -> None:
+        """Take note of a report's progress."""
+        node, speed, progress, ended = caller.node, caller.speed, report.progress, report.last
+        if progress is None:
+            return
         if not speed:
             if not clock - self._longest_lag() <= progress <= clock + self._snapshot + TOLERANCE:
                 return
             progress = min(progress, clock + TOLERANCE)  # the middle of a long snapshot may honestly lie further ahead
         state = self._runs.get(node)
-        if state is None or state.run != run or progress < state.progress - TOLERANCE:
+        if state is None or state.run != caller.run or progress < state.progress - TOLERANCE:
             if state is not None:
                 state.moved = -math.inf
-            state = self._runs[node] = _Run(run, speed, -math.inf, now)
+            state = self._runs[node] = _Run(caller.run, speed, -math.inf, now)
             self._behind.discard(node)
         if progress <= state.progress and ended == state.ended:
             return
@@ -88,7 +90,8 @@ class Aligner:
         self._enqueue(state)
         if self._is_behind(state, clock):
             self._behind.add(node)
-            state.behind_since = progress if state.behind_since is None else state.behind_since
+            if state.behind_since is None:
+                state.behind_since = min([progress, *(m.time for m in report.measurements if speed)])
             self._vote_at = min(self._vote_at, now if len(self._behind) >= self._nodes else now + self._max_delay)
 
     def decide(self, now: float, clock: float) -> Decision:
@@ -110,8 +113,10 @@ class Aligner:
 
     def _enqueue(self, state: _Run) -> None:
         if not state.queued:
-            state.queued = True
-            heapq.heappush(self._queues[bool(state.speed)], (state.progress, next(self._order), state))
+            state.queued, queue = True, self._queues[bool(state.speed)]
+            if len(queue) > 2 * self._nodes:  # processes that were replaced, and have not come to the top
+                queue[:] = sorted(entry for entry in queue if entry[2].moved > -math.inf)
+            heapq.heappush(queue, (state.progress, next(self._order), state))
 
     def _is_behind(self, state: _Run, clock: float) -> bool:
         """A live node that is merely late will catch up. Its time has gone back only if the engine is in the future."""

@@ -162,9 +162,7 @@ class Core:
         for newest in report.measurements[-1:]:
             member.place = (newest.east, newest.north, newest.up)
         if error <= max(TOLERANCE, self._settings.max_clock_error):
-            self._aligner.hear(
-                caller.node, caller.run, caller.speed, report.progress, now.steady, clock, ended=report.last
-            )
+            self._aligner.hear(caller, report, now.steady, clock)
 
     def _reload(self, start: float) -> None:
         """Take up what the last run had acknowledged but not yet used, since no node will send it again."""

@@ -96,6 +96,7 @@ class Gateway:
         """Notice keys that were added or revoked. Call it every second or two."""
         if self._publisher is None:  # its port has had time to come free
             self._publisher = self._bind(zmq.PUB, "publish", "subscribers")
+        self._publisher.poll(0)  # while nothing is published, only this lets it clear away subscribers that have left
         if "subscribers" in self._read_keys() and self._publisher.curve_server:
             self._publisher.close()  # the only way to hang up on one; the others reconnect by themselves
             self._publisher = None

@@ -10,13 +10,14 @@ from prometheus_client.utils import floatToGoString
 
 from soundpost_common.exposition import family, health_families
 from soundpost_common.site import Site
+from soundpost_fusion.mqtt import MqttPublisher
 from soundpost_fusion.service.core import Core
 from soundpost_fusion.service.tally import LATENCY_BOUNDS
 
 _KINDS = {"bearing": "bearing", "doppler": "doppler", "transient": "arrival"}
 
 
-def families(site: Site, core: Core) -> Iterator[Metric]:
+def families(site: Site, core: Core, mqtt: MqttPublisher | None = None) -> Iterator[Metric]:
     """Every metric, as it is now."""
     yield from _nodes(core)
     yield from _measurements(site, core)
@@ -26,6 +27,8 @@ def families(site: Site, core: Core) -> Iterator[Metric]:
     yield family("store_limit_bytes", "The size at which the store drops its oldest.", store.limit)
     yield family("store_failing", "1 while the store cannot be written.", store.problem is not None)
     yield family("store_dropped_total", "Records lost to a limit or a full disk.", store.dropped, "reason")
+    yield family("mqtt_up", "1 while the broker is connected.", mqtt and mqtt.connected)
+    yield family("mqtt_dropped_total", "Estimates that the broker did not get.", mqtt and mqtt.dropped)
 
 
 def _nodes(core: Core) -> Iterator[Metric]:

@@ -48,7 +48,7 @@ def run_fusion(site: Site, options: Options | None = None, *, stop: threading.Ev
         core = Core(site, options or Options.of(site), store, tally, _Outlets(gateway, mqtt), _now)
         try:
             stack.enter_context(
-                serving(site, build_app(site, core.live, Exposition(lambda: families(site, core)).page))
+                serving(site, build_app(site, core.live, Exposition(lambda: families(site, core, mqtt)).page))
             )
             _greet(site, gateway)
             _loop(core, gateway, stop or threading.Event())

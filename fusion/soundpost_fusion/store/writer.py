@@ -6,6 +6,7 @@ import math
 import sqlite3
 from collections import Counter, deque
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -23,6 +24,7 @@ _INSERT = "INSERT OR IGNORE INTO measurements VALUES (NULL, ?, ?, ?, ?, ?, ?, ?,
 _JUDGE = "UPDATE measurements SET used = ?, residual = ? WHERE time = ? AND node = ? AND kind = ? AND value = ?"
 _TABLES = ("measurements", "estimates")
 _CHUNK = 500  # rows dropped at a time
+_AGE_CHECK = 60.0  # seconds between looks for old rows
 _MAX_UNSAVED = 20_000  # estimates kept in memory while the disk is full
 
 
@@ -56,6 +58,7 @@ class Store:
         self.limit, self.bytes = round(megabytes * MEGABYTE), 0
         self.stored: Counter[tuple[str, str]] = Counter()
         self.duplicates = 0
+        self._all_young = -math.inf
         self.dropped = dict.fromkeys(("age", "size", "disk"), 0)
         self.problem: str | None = None
         try:
@@ -107,7 +110,7 @@ class Store:
             self._fail(error)
             return False
         if self.problem and wrote:
-            log.info("%s can be written again", self.path)
+            self._log("well", "%s can be written again", self.path, level=logging.INFO)
             self.problem = None
         self._estimates.clear()
         self.checkpoint = checkpoint
@@ -125,7 +128,10 @@ class Store:
             self._database = None
 
     def _trim(self, database: sqlite3.Connection, now: float) -> Counter[str]:
-        dropped = Counter(age=sum(drop_oldest(database, table, _CHUNK, now - self._age) for table in _TABLES))
+        dropped: Counter[str] = Counter()
+        if abs(now - self._all_young) > _AGE_CHECK:
+            dropped["age"] = sum(drop_oldest(database, table, _CHUNK, now - self._age) for table in _TABLES)
+            self._all_young = self._all_young if dropped["age"] >= _CHUNK else now
         for _ in range(100):  # a limit that was lowered is reached over many commits, so that none is slow
             if used_bytes(database) <= self.limit:
                 break
@@ -138,10 +144,8 @@ class Store:
         self.problem = f"The store cannot be written ({error}). Nodes keep their measurements until it can."
         self._log("disk", "%s: %s", self.path, self.problem, level=logging.ERROR)
         if self._database is not None:
-            try:  # a log that cannot grow can still be used again from its start
+            with suppress(sqlite3.Error):  # a log that cannot grow can still be used again from its start
                 self._database.execute("PRAGMA wal_checkpoint(PASSIVE)")
-            except sqlite3.Error:
-                return
 
 
 def _row(measurement: Measurement, clock_error: float, now: float) -> tuple[object, ...]:

@@ -25,6 +25,7 @@ back off for minutes after a partition."""
 
 _REFUSED = (zmq.EVENT_HANDSHAKE_FAILED_AUTH, zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL, zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL)
 _REDIAL = 3.0  # seconds after a refusal, at which ZeroMQ itself would stop trying
+_FIRST_TRY = 5.0  # seconds after which whoever started the node is told that fusion is not there
 _SHARE = 0.8  # of fusion's rate limit
 
 
@@ -57,6 +58,7 @@ class Uplink:
         self.last_seen: float | None = None
         self.sent_bytes = 0
         self._dial(time.monotonic())
+        self._deadline = time.monotonic() + _FIRST_TRY
 
     def wait(self, seconds: float, wake: int) -> None:
         """Sleep until the socket or the file descriptor `wake` has something to read."""
