@@ -72,7 +72,7 @@ class Capture:
         if listing is None:
             return
         numbers = {Device(*fields): number for *fields, number in listing[1]}
-        device = choose_device([Device(*fields) for *fields, _ in listing[1]], self._node)
+        device = choose_device(list(numbers), self._node)
         width, rate = max(self._node.channels), self._node.rate or device.rate
         columns = [channel - 1 for channel in self._node.channels]
         driver.open(numbers[device], width, rate)

@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 FILE_SECONDS = 300.0  # files end at multiples of this on the clock, so those of all nodes line up
 SYNC_SECONDS = 5.0  # the most audio that a power cut takes from a file
-MAX_STRAY = 0.01  # seconds between a block's time and what the header implies, beyond which a new file starts
+MAX_STRAY = 0.005  # seconds between a block's time and what the header implies, beyond which a new file starts
 MAX_FILE_BYTES = 1 << 30  # well inside the limits of WAV and FAT
 BACKLOG_BYTES = 32 << 20  # audio that may wait for a slow card: 20 s of 8 channels at 48 kHz
 RESERVE_SHARE, MAX_RESERVE = 0.1, 2 << 30  # of the disk is left free, for the spool and the system
@@ -31,7 +31,6 @@ class Recorder:
     """Writes blocks to `folder` on a thread of its own. When the disk runs low, this node's oldest files go.
 
     Attributes:
-        lost_seconds: audio that could not be kept.
         deleted_files: old recordings removed to make room.
         problem: why audio is not being kept now; None while it is.
     """
