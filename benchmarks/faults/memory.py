@@ -18,7 +18,7 @@ import numpy as np
 from benchmarks._stations import resident_megabytes, write_site
 from benchmarks.tools import print_table
 from soundpost_common import wire
-from soundpost_common.exposition import Exposition
+from soundpost_common.exposition import page
 from soundpost_common.records import Bearing, Estimate, Measurement
 from soundpost_common.site import Node, Site
 from soundpost_fusion.options import Options
@@ -108,13 +108,13 @@ def run(*, quick: bool, plots: Path) -> None:
     with tempfile.TemporaryDirectory() as folder, closing(Store(Path(folder) / "soundpost.db", 2, 365)) as store:
         site = write_site(Path(folder), nodes)
         day = _Day(site, store)
-        metrics, tally = Exposition(lambda: families(site, day.core)), day.core.tally
+        tally = day.core.tally
         day.core.live.subscribe()
         for hours in marks:
             while day.now < hours * 3600:
                 day.advance()
                 if day.now % 600 == 0:
-                    metrics.page()
+                    page(families(site, day.core))
             counts = (store.stored.total(), tally.estimates.total(), store.dropped["size"])
             rows.append([hours, f"{resident_megabytes():.1f}", sys.getallocatedblocks(), *counts])
         for spool in day.spools.values():

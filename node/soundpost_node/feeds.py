@@ -68,10 +68,22 @@ class Feed:
     def figures(self) -> Iterator[tuple[str, str, float | None]]:
         """The name, meaning and value of this feed's metrics. None is for one that does not apply."""
         recorder, capture = self._recorder, self._capture
-        yield "audio_lost_seconds_total", "Audio lost in gaps.", capture and capture.lost_seconds
-        yield "audio_drift_ratio", "How much faster the sound card runs than the clock.", capture and capture.drift
-        yield "recorder_lost_seconds_total", "Audio that could not be kept.", recorder and recorder.lost_seconds
-        yield "recorder_deleted_files_total", "Recordings deleted for room.", recorder and recorder.deleted_files
+        yield "audio_lost_seconds_total", "Audio lost in gaps.", capture.lost_seconds if capture else None
+        yield (
+            "audio_drift_ratio",
+            "How much faster the sound card runs than the clock.",
+            capture.drift if capture else None,
+        )
+        yield (
+            "recorder_lost_seconds_total",
+            "Audio that could not be kept.",
+            recorder.lost_seconds if recorder else None,
+        )
+        yield (
+            "recorder_deleted_files_total",
+            "Recordings deleted for room.",
+            recorder.deleted_files if recorder else None,
+        )
 
     def close(self) -> None:
         """Finish the recorder's file, and let go of the poses."""

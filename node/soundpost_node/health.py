@@ -7,12 +7,10 @@ from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any
 
-from prometheus_client.core import Metric
-
 from soundpost_common.access import REFUSAL, Access
 from soundpost_common.addresses import Address
 from soundpost_common.daemon import listening_socket
-from soundpost_common.exposition import CONTENT_TYPE, Exposition
+from soundpost_common.exposition import CONTENT_TYPE, page
 from soundpost_common.keys import NODE_TOKEN, Keys
 from soundpost_common.site import Node, Site
 
@@ -42,11 +40,11 @@ class _Server(ThreadingHTTPServer):
 
 @contextmanager
 def serving(
-    site: Site, node: Node, families: Callable[[], Iterable[Metric]], problems: Callable[[], Sequence[str]]
+    site: Site, node: Node, families: Callable[[], Iterable[str]], problems: Callable[[], Sequence[str]]
 ) -> Iterator[None]:
     """Serve the two pages at the node's address for as long as the block runs."""
     address = Address.parse(node.http or "")
-    access, metrics = Access(address, Keys(site).token(NODE_TOKEN), site.fusion.insecure), Exposition(families)
+    access = Access(address, Keys(site).token(NODE_TOKEN), site.fusion.insecure)
 
     class Handler(BaseHTTPRequestHandler):
         timeout = 10
@@ -56,7 +54,7 @@ def serving(
             if not access.allows(self.headers.get("Host", ""), self.headers.get("Authorization", "")):
                 self._reply(401, "text/plain", REFUSAL)
             elif route == "/metrics":
-                self._reply(200, CONTENT_TYPE, metrics.page())
+                self._reply(200, CONTENT_TYPE, page(families()))
             elif route == "/healthz":
                 found = list(problems())
                 body = json.dumps({"healthy": not found, "problems": found}).encode()

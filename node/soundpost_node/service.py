@@ -9,7 +9,6 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from soundpost_common.addresses import Address
 from soundpost_common.daemon import Systemd
@@ -22,9 +21,6 @@ from soundpost_node.feeds import DeviceFeed, Feed, PlayedFeed
 from soundpost_node.link.outbox import Outbox, Parcel
 from soundpost_node.link.spool import Spool
 from soundpost_node.link.uplink import Uplink
-
-if TYPE_CHECKING:
-    from prometheus_client.core import Metric
 
 log = logging.getLogger(__name__)
 
@@ -100,6 +96,7 @@ def tick_of(site: Site) -> float:
 class _Service:
     def __init__(self, site: Site, caller: Caller, spool: Spool, feed: Feed) -> None:
         self._caller, self._spool, self._feed = caller, spool, feed
+        self._node = site.node(caller.node)
         self._outbox = Outbox(spool, site.fusion.max_delay, tick_of(site))
         self._parcels: queue.Queue[Parcel | Exception] = queue.Queue(1000)
         self._ended = False
@@ -182,12 +179,12 @@ class _Service:
         """Why this node is not doing its job."""
         return [*self._status().problems, *([] if self.uplink.answered else ["There is no link to fusion."])]
 
-    def families(self) -> Iterator["Metric"]:
+    def families(self) -> Iterator[str]:
         """The node's metrics."""
         from soundpost_common.exposition import family, health_families
 
         node = self._caller.node
-        yield from health_families({node: self._status()})
+        yield from health_families([(self._node, self._status())])
         made = {(node, kind): count for kind, count in dict(self._feed.made).items()}
         yield family("measurements_total", "Measurements that the detectors made.", made, "node", "kind")
         for name, meaning, value in (

@@ -22,9 +22,11 @@ RICH = replace(
     mirror=56.6,
     elevation=10.0,
     elevation_sigma=2.0,
-    alternatives=tuple((10.0 * k, 0.5) for k in range(12)),
+    alternatives=tuple((10.0 * k, 0.5) for k in range(14)),
     tone=101.5,
     tone_sigma=0.01,
+    fainter=200.0,
+    fainter_sigma=3.0,
 )
 
 
@@ -87,7 +89,8 @@ def test_every_field_of_every_kind_travels():
 
 def test_fields_are_only_ever_appended():
     frozen = [
-        "sigma bearing strength mirror elevation elevation_sigma alternatives systematic tone tone_sigma",
+        "sigma bearing strength mirror elevation elevation_sigma alternatives systematic tone tone_sigma fainter "
+        "fainter_sigma",
         "sigma frequency line level",
         "sigma snr bearing bearing_sigma",
     ]

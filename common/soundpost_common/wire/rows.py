@@ -25,11 +25,11 @@ EARLIEST, LATEST = -1e9, 9e9  # Unix times that fit a 64-bit count of nanosecond
 _BILLION = 1_000_000_000
 _FARTHEST = 1e8  # metres; beyond any map grid
 _SMALLEST, _LARGEST = 2.0**-40, 2.0**40  # limits are exact in single precision, so that rounding crosses none
-_MOST_ALTERNATIVES = 16  # keeps a row within 256 bytes
+_MOST_ALTERNATIVES = 14  # keeps a bearing within 256 bytes
 _PLACE = struct.Struct("<3d")
 _SINGLE = struct.Struct("<f")
 _FINEST_SIGMA, _STEPS_PER_OCTAVE = 2.0**-11, 14
-_COMPASS = ("bearing", "mirror")
+_COMPASS = ("bearing", "mirror", "fainter")
 _RANGES = {"elevation": (-90.0, 90.0), "frequency": (2.0**-10, 1e6), "tone": (0.0, 1e6), "systematic": (0.0, _LARGEST)}
 
 

@@ -25,6 +25,7 @@ log = logging.getLogger(__name__)
 PING = 5.0  # seconds between pings of a node
 _FIRST_PINGS = 3  # come with a new process's first messages, to learn its clock and health soon
 _RESERVE = 1000  # track ids set aside on disk ahead of their use; a crash skips as many
+_SOON, _AT_LAST = 0.25, 1.2  # seconds between commits
 _RECENT = 60.0  # seconds; what is known of a clock now says nothing about an older backlog
 
 
@@ -78,6 +79,7 @@ class Core:
         self._aligner = Aligner(len(site.nodes), site.fusion.max_delay, options.snapshot, checkpoint.time)
         self.driver = Driver(site, options, tally, self._ids, checkpoint)
         self._acks: list[tuple[bytes, wire.Ack]] = []
+        self._hurry = False
         self._runs: dict[str, bytes] = {}
         self._reference_due = 0.0
         if store.checkpoint is not None:
@@ -109,6 +111,7 @@ class Core:
         self._take_report(member, caller, message, now)
         if message.count or message.last:
             self._acks.append((routing_id, wire.Ack(message.first, message.count)))
+            self._hurry |= message.last or message.progress is None  # that node waits for the answer
         if now.steady >= member.ping_due:
             member.pings += 1
             member.ping_due = now.steady + (0.5 if member.pings < _FIRST_PINGS else PING)
@@ -127,9 +130,15 @@ class Core:
         if self.driver.busy:
             self._emit(self.driver.turn(now.steady))
 
+    def commit_due(self, now: float) -> bool:
+        """A commit waits for the disk, so it is best made just after a step, when the next is furthest away."""
+        began, stepped = self._committed
+        return now - began > (_SOON if self._hurry or stepped != self.driver.stepped else _AT_LAST)
+
     def commit(self, reserve: int = _RESERVE) -> None:
         """Write what has come, and only then acknowledge it."""
-        acks, self._acks = self._acks, []
+        acks, self._acks, self._hurry = self._acks, [], False
+        self._committed = (self._clock().steady, self.driver.stepped)
         checkpoint = Checkpoint(self.driver.stepped, self.driver.tracks, self._ids.next + reserve)
         if self.store.commit(checkpoint, self._clock().time):
             for routing_id, ack in acks:

@@ -1,14 +1,10 @@
 """The base station's /metrics. docs/metrics.md lists them."""
 
-import itertools
 import math
 import time
 from collections.abc import Iterator
 
-from prometheus_client.core import HistogramMetricFamily, Metric
-from prometheus_client.utils import floatToGoString
-
-from soundpost_common.exposition import family, health_families
+from soundpost_common.exposition import family, health_families, histogram
 from soundpost_common.site import Site
 from soundpost_fusion.mqtt import MqttPublisher
 from soundpost_fusion.service.core import Core
@@ -17,7 +13,7 @@ from soundpost_fusion.service.tally import LATENCY_BOUNDS
 _KINDS = {"bearing": "bearing", "doppler": "doppler", "transient": "arrival"}
 
 
-def families(site: Site, core: Core, mqtt: MqttPublisher | None = None) -> Iterator[Metric]:
+def families(site: Site, core: Core, mqtt: MqttPublisher | None = None) -> Iterator[str]:
     """Every metric, as it is now."""
     yield from _nodes(core)
     yield from _measurements(site, core)
@@ -27,11 +23,11 @@ def families(site: Site, core: Core, mqtt: MqttPublisher | None = None) -> Itera
     yield family("store_limit_bytes", "The size at which the store drops its oldest.", store.limit)
     yield family("store_failing", "1 while the store cannot be written.", store.problem is not None)
     yield family("store_dropped_total", "Records lost to a limit or a full disk.", store.dropped, "reason")
-    yield family("mqtt_up", "1 while the broker is connected.", mqtt and mqtt.connected)
-    yield family("mqtt_dropped_total", "Estimates that the broker did not get.", mqtt and mqtt.dropped)
+    yield family("mqtt_up", "1 while the broker is connected.", mqtt.connected if mqtt else None)
+    yield family("mqtt_dropped_total", "Estimates that the broker did not get.", mqtt.dropped if mqtt else None)
 
 
-def _nodes(core: Core) -> Iterator[Metric]:
+def _nodes(core: Core) -> Iterator[str]:
     roster, now = core.roster, time.monotonic()
     members = roster.members.items()
     clocks = [(node, best) for node, member in members if (best := member.clock.best)]
@@ -47,10 +43,10 @@ def _nodes(core: Core) -> Iterator[Metric]:
         ("residual_degrees", "The running RMS of its bearings' residuals.", residuals),
     ):
         yield family(f"node_{name}", meaning, values, "node")
-    yield from health_families({node: status for node, member in members if (status := member.status)})
+    yield from health_families([(member.node, status) for _, member in members if (status := member.status)])
 
 
-def _measurements(site: Site, core: Core) -> Iterator[Metric]:
+def _measurements(site: Site, core: Core) -> Iterator[str]:
     tally = core.tally
     stored = {(node.id, _KINDS[name]): 0 for node in site.nodes for name in node.detect} | dict(core.store.stored)
     rejected = dict.fromkeys(core.roster.members, 0) | dict(tally.rejected)
@@ -62,7 +58,7 @@ def _measurements(site: Site, core: Core) -> Iterator[Metric]:
     yield family("connections_refused_total", "Connections with an unknown key.", tally.connections_refused)
 
 
-def _engine(site: Site, core: Core) -> Iterator[Metric]:
+def _engine(site: Site, core: Core) -> Iterator[str]:
     tally, zones = core.tally, {zone.name: 0 for zone in site.zones}
     yield family("estimates_total", "Estimates published.", tally.estimates, "kind")
     yield family("refusals_total", "Times that measurements gave no estimate.", tally.refusals, "kind", "reason")
@@ -71,6 +67,5 @@ def _engine(site: Site, core: Core) -> Iterator[Metric]:
     yield family("tracks", "Live tracks.", len(core.driver.tracks))
     yield family("zone_entries_total", "Tracks that have entered a zone.", zones | dict(tally.entries), "zone")
     yield family("zone_occupancy", "Tracks in a zone.", zones | dict(tally.occupancy), "zone")
-    buckets = list(zip(map(floatToGoString, LATENCY_BOUNDS), itertools.accumulate(list(tally.latencies)), strict=True))
     meaning = "From the last message that estimates needed to their publication."
-    yield HistogramMetricFamily("soundpost_latency_seconds", meaning, buckets, tally.latency_sum)
+    yield histogram("latency_seconds", meaning, LATENCY_BOUNDS, list(tally.latencies), tally.latency_sum)

@@ -11,7 +11,7 @@ from soundpost_common import wire
 from soundpost_common.addresses import Address
 from soundpost_common.daemon import Systemd
 from soundpost_common.errors import InputError
-from soundpost_common.exposition import Exposition
+from soundpost_common.exposition import page
 from soundpost_common.keys import FUSION_TOKEN, Keys, refuse_exposure
 from soundpost_common.records import Estimate, as_dict
 from soundpost_common.site import Site
@@ -31,7 +31,6 @@ log = logging.getLogger(__name__)
 _TURN = 0.05  # seconds that the loop sleeps when nothing happens
 _READ = 0.01  # seconds of reading before the engine gets a turn
 _KEYS = 2.0  # seconds between looks at the key folder
-_COMMIT = 0.25  # seconds between commits, each of which waits for the disk
 
 
 def run_fusion(site: Site, options: Options | None = None, *, stop: threading.Event | None = None) -> None:
@@ -47,9 +46,7 @@ def run_fusion(site: Site, options: Options | None = None, *, stop: threading.Ev
         store = stack.enter_context(closing(Store(store_path(site), settings.store_megabytes, settings.store_days)))
         core = Core(site, options or Options.of(site), store, tally, _Outlets(gateway, mqtt), _now)
         try:
-            stack.enter_context(
-                serving(site, build_app(site, core.live, Exposition(lambda: families(site, core, mqtt)).page))
-            )
+            stack.enter_context(serving(site, build_app(site, core.live, lambda: page(families(site, core, mqtt)))))
             _greet(site, gateway)
             _loop(core, gateway, stop or threading.Event())
         finally:
@@ -81,7 +78,7 @@ def _loop(core: Core, gateway: Gateway, stop: threading.Event) -> None:
     systemd = Systemd()
     systemd.notify("READY=1")
     gc.freeze()  # a full collection would otherwise walk through every imported module, and delay an estimate
-    committed = refreshed = read = time.monotonic()
+    refreshed = read = time.monotonic()
     while not stop.is_set():
         away = time.monotonic() - read
         gateway.wait(0 if core.driver.busy else _TURN)
@@ -92,8 +89,7 @@ def _loop(core: Core, gateway: Gateway, stop: threading.Event) -> None:
             continue
         read = time.monotonic()
         core.estimate(_now())
-        if (now := time.monotonic()) > committed + _COMMIT:
-            committed = now
+        if core.commit_due(now := time.monotonic()):
             core.commit()
         if now > refreshed + _KEYS:
             refreshed = now
