@@ -30,12 +30,14 @@ class Survey:
         crs: the coordinate system of eastings and northings, such as 'EPSG:32613'; without it they are site metres.
         north: what headings and bearings are measured from.
         declination: degrees by which magnetic north is east of true north; without it, from the date.
+        height: that of an origin that is taken from the first place.
     """
 
     frame: Frame | None = None
     crs: str | None = None
     north: North = "true"
     declination: float | None = None
+    height: float = 0.0
 
     def __post_init__(self) -> None:
         if self.crs is not None:
@@ -50,14 +52,14 @@ class Survey:
                 f"latitude {latitude:g}, longitude {longitude:g} is not on the globe. "
                 "Give degrees, and check that the two are not swapped."
             )
-        self.frame = self.frame or Frame(latitude, longitude)
+        self.frame = self.frame or Frame(latitude, longitude, self.height)
         east, north = self.frame.to_metres(latitude, longitude)
         if not math.hypot(east, north) < FARTHEST:
             raise InputError(
                 f"latitude {latitude:g}, longitude {longitude:g} is more than {FARTHEST / 1000:g} km from the origin "
                 f"({self.frame.latitude:g}, {self.frame.longitude:g}). Check for a swap or a lost minus sign."
             )
-        return east, north
+        return round(east, 6) + 0.0, round(north, 6) + 0.0  # or the origin itself is a nanometre out
 
     def from_grid(self, x: float, y: float) -> tuple[float, float]:
         """Site (east, north) of an easting and a northing."""

@@ -36,7 +36,7 @@ def check_recording(node: Node, recording: Recording) -> Iterator[Finding]:
         yield Finding("warning", note)
     sounds = [sound for piece in recording.pieces for sound in piece.take.sounds]
     if node.start is None and (doubts := [(s.path, s.stamp.note) for s in sounds if s.stamp and s.stamp.note]):
-        more = f" ({len(doubts) - 1} more files of this node have such a note)" if len(doubts) > 1 else ""
+        more = f" (one of {len(doubts)} such files of this node)" if len(doubts) > 1 else ""
         yield Finding("warning", f"{doubts[0][0]}: {doubts[0][1]}{more}. If its start is wrong, give the node a start.")
     if node.start is None and recording.start < _UNSET_CLOCK:
         yield Finding("warning", f"Node {node.id}: it begins at {format_time(recording.start)}. Was its clock set?")

@@ -33,13 +33,13 @@ def command(
 
 def _report(checkup: Checkup, all_files: bool) -> Iterator[str]:
     site, frame = checkup.site, checkup.site.frame
-    globe = f"origin {frame.latitude:.6f}, {frame.longitude:.6f}" if frame else "not on the globe"
+    globe = f"origin {frame.latitude:.6f}, {frame.longitude:.6f}, {frame.height:g} m" if frame else "not on the globe"
     yield f"Site {site.name}: {_counted(len(site.nodes), 'node')}, {globe}, sound at {site.speed_of_sound:.1f} m/s"
     nodes = [
         [
             node.id,
             *(f"{value:z.1f}" for value in node.position),
-            f"{node.heading % 360:.1f}" if node.mics else "",
+            f"{round(node.heading, 1) % 360:.1f}" if node.mics else "",
             ",".join(map(str, node.channels)),
             ", ".join(node.detect),
             f"device {node.device}" if node.device else "audio" if node.audio else "",

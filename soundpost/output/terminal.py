@@ -17,6 +17,7 @@ _WIDTHS = {"kind": 7, "time": 14, "id": 5, "node": 8, "latitude": 10, "longitude
 _NUMBER_WIDTH = 8
 _LEFT = ("kind", "id", "node")
 _NOTES = {
+    "label": "{}",
     "zone": "zone {}",
     "inside": "{} inside",
     "bearing": "bearing {:.1f}",

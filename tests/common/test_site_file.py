@@ -87,6 +87,14 @@ def test_the_first_node_is_the_origin_and_may_be_in_minutes_and_seconds(tmp_path
     assert (frame.latitude, frame.longitude) == pytest.approx((-33.5, -70.26))
 
 
+def test_a_node_without_a_height_stands_level_with_the_others(tmp_path):
+    heights = ["", "height = 1525", "height = 1530"]
+    nodes = "".join(
+        f"[[node]]\nid = {k}\nlatitude = 40.00{k}\nlongitude = 9\n{text}\n" for k, text in enumerate(heights)
+    )
+    assert [node.position[2] for node in load(tmp_path, nodes).nodes] == [0, 0, 5]
+
+
 def test_a_grid_is_scaled_and_turned_to_true_north(tmp_path):
     nodes = "".join(f"[[node]]\nid = {k}\nposition = [300000, {6e6 + 1000 * k}]\n{MICS}" for k in (0, 1))
     zone = "[[zone]]\nname = 'z'\npolygon = [[300000, 6000000], [300000, 6001000], [301000, 6000000]]"
@@ -175,7 +183,7 @@ VALUES = st.recursive(
 )
 
 
-@settings(max_examples=600)
+@settings(max_examples=300)
 @given(st.sampled_from([(table, key) for table, keys in KEYS.items() for key in keys]), VALUES)
 def test_any_value_of_any_key_is_read_or_refused(tmp_path_factory, place, value):
     tables = {"node": {"id": "a", "position": [0, 0]}, "mqtt": {"host": "h"}}

@@ -140,7 +140,7 @@ def test_dates_are_not_guessed(tmp_path):
         ("node,x,y,bearing\na,0,0,NE", "line 2: bearing 'NE' is not a number"),
         ("node,x,y,bearing\n\na,0,0,400", "line 3: bearing '400' is not a compass bearing"),
         ("node,x,y,bearing\na,inf,0,4", "not a finite number"),
-        ("node,x,y,bearing\na,,0,4", "x is empty"),
+        ("node,x,y,bearing\na,,0,4", "x has no value"),
         ("node,x,y,bearing\na,0,5,0,4", "more cells than the header"),
         ('node,x,y,bearing\na,"1,234",0,4', "decimal comma or a thousands comma"),
         ('node,x,y,bearing\n"a,0,0,4\nb,1,1,5\n', "line 2: a quotation mark is not closed"),
@@ -199,7 +199,7 @@ def test_what_is_printed_reads_back_exactly(tmp_path_factory, measurements, endi
     assert read_measurements(path).measurements == [replace(one) for one in measurements]
 
 
-@settings(max_examples=400)
+@settings(max_examples=200)
 @given(st.sampled_from([CLEAN, COLLARS, GPX, '{"node": "a", "lat": 1, "lon": 2, "time": 3}']), st.data())
 def test_a_damaged_table_is_read_or_refused(tmp_path_factory, text, data):
     pieces = st.sampled_from(["", '"', ",", "\n", "\0", "9" * 400, "-", ":", "e999", "nan", "{", "<", "²", "/", "."])

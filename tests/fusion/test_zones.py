@@ -63,3 +63,11 @@ def test_inside_agrees_with_matplotlib(points, clockwise):
     for time, point in enumerate(np.add(points, 0.5).tolist()):
         watch.update(time, [track(time, *point)])
         assert watch.idle != Path(HOOK).contains_point(point)
+
+
+def test_a_track_that_comes_in_bursts_has_not_ended_between_them():
+    watch, kinds = ZoneWatch([YARD]), []
+    for now in range(600, 1201):
+        burst = [track(time, 50) for time in range(now - 600, now - 300)] if now % 300 == 0 else []
+        kinds += [record.kind for record in watch.update(now, burst)]
+    assert kinds == ["enter"]

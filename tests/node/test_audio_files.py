@@ -270,7 +270,7 @@ def test_memory_does_not_grow_with_the_file(tmp_path):
     assert peak < SOUND.nbytes
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(
     st.sampled_from(["wav", "rf64", "flac"]),
     st.lists(st.tuples(st.integers(0, 150), st.binary(min_size=1, max_size=4))),

@@ -116,8 +116,8 @@ def _check_node(node: Node, place: Place) -> None:
     if _UNFIT_FOR_FILE_NAMES.search(node.id) or not node.id.isprintable() or len(node.id.encode()) > _ID_BYTES:
         raise place.error(
             "id",
-            f'an id also names files, so it cannot hold / \\ : * ? " < > |, begin or end with a dot, or be longer than '
-            f'{_ID_BYTES} bytes. Choose one like "north-gate"',
+            f'an id also names files, so it cannot hold / \\ : * ? " < > | or unprintable characters, '
+            f'begin or end with a dot, or be longer than {_ID_BYTES} bytes. Choose one like "north-gate"',
         )
     if not node.channels or len(set(node.channels)) < len(node.channels):
         raise place.error("channels", "list each microphone's channel once, as in [1, 2, 3]")
@@ -150,7 +150,7 @@ def table_entries(path: Path) -> Iterator[Entry]:
             entry["position"] = [row.number("east"), row.number("north"), *([] if height is None else [height])]
         else:
             entry |= {"latitude": row.number("latitude"), "longitude": row.number("longitude"), "height": height}
-        yield entry, Place(path, "", "node", title=f"node '{row.text('id')}'", line=row.line)
+        yield entry, Place(path, "", "node", title=f"node {row.text('id')!r}", line=row.line)
 
 
 def toml_entries(tables: Any, top: Place, name: str) -> Iterator[Entry]:

@@ -20,6 +20,8 @@ from soundpost_common.site.transient import TransientSettings
 from soundpost_common.survey import Survey
 from soundpost_common.times import parse_zone
 
+_HIGHEST = 1e5  # metres; a wilder height is left for its node to refuse
+
 SECTIONS: dict[str, type[Section]] = {
     "fusion": FusionSettings,
     "bearing": BearingSettings,
@@ -57,6 +59,7 @@ def site_from(tables: dict[str, Any], top: Place) -> Site:
     with replace(top, table="site").about("crs"):
         survey = Survey(general.origin and Frame(*general.origin), general.crs, general.north, general.declination)
     entries = _node_entries(tables, top, general)
+    survey.height = _first_height(entries)
     nodes = tuple(node_from(entry, place, general, survey) for entry, place in entries)
     _refuse_twins([node.id for node in nodes], entries, "id")
     zone_entries = list(toml_entries(tables.get("zone", []), top, "zone"))
@@ -103,6 +106,15 @@ def _node_entries(tables: dict[str, Any], top: Place, general: GeneralSettings) 
         if in_metres and any("latitude" in entry and "position" not in entry for entry, _ in entries):
             raise in_metres[0].error("position", "other nodes are in degrees. Add origin to [site], to tie the two")
     return entries
+
+
+def _first_height(entries: Iterable[Entry]) -> float:
+    """The height for an origin that the file does not give, so that a node without one is not put at sea level."""
+    for entry, _ in entries:
+        match entry:
+            case {"height": int() | float() as height} | {"position": [_, _, int() | float() as height]}:
+                return float(height) if abs(height) < _HIGHEST else 0.0
+    return 0.0
 
 
 def _refuse_twins(names: Iterable[str], entries: Iterable[Entry], key: str) -> None:

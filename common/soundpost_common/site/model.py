@@ -29,11 +29,11 @@ class Site:
     timezone: tzinfo | None = None
     nodes: tuple[Node, ...] = ()
     zones: tuple[Zone, ...] = ()
-    fusion: FusionSettings = field(default_factory=FusionSettings)
-    bearing: BearingSettings = field(default_factory=BearingSettings)
-    doppler: DopplerSettings = field(default_factory=DopplerSettings)
-    transient: TransientSettings = field(default_factory=TransientSettings)
-    map: MapSettings = field(default_factory=MapSettings)
+    fusion: FusionSettings = field(default_factory=FusionSettings.model_construct)
+    bearing: BearingSettings = field(default_factory=BearingSettings.model_construct)
+    doppler: DopplerSettings = field(default_factory=DopplerSettings.model_construct)
+    transient: TransientSettings = field(default_factory=TransientSettings.model_construct)
+    map: MapSettings = field(default_factory=MapSettings.model_construct)
     mqtt: MqttSettings | None = None
 
     def node(self, name: str) -> Node:

@@ -195,6 +195,13 @@ def _report(sheet: Sheet, good: list[Measurement], bad: list[InputError], blank:
         log.warning("%s The row is skipped.", error)
     if blank:
         log.warning("%s: no measurement on line %s, so it is skipped.", sheet.path, ", ".join(map(str, blank)))
+    if 0 < len(level := [row.line for row in sheet.rows if not row.has("up")]) < len(sheet.rows):
+        log.warning(
+            "%s, line %d: the height is missing, here and in %d more rows, so it is 0.",
+            sheet.path,
+            level[0],
+            len(level) - 1,
+        )
     for name in ("node", "event"):
         spellings: dict[str, str] = {}
         for text in dict.fromkeys(getattr(measurement, name) or "" for measurement in good):

@@ -148,7 +148,7 @@ class Row:
         value = self.optional(name)
         if value is None:
             header = self.sheet.columns[name].header if name in self.sheet else name
-            raise self.error(f"{header} is empty. Fill it in, or remove the row.")
+            raise self.error(f"{header} has no value. Fill it in, or remove the row.")
         return value
 
     def check_width(self) -> None:

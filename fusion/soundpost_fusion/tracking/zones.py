@@ -75,8 +75,11 @@ class ZoneWatch:
         for track in estimates if self._areas else ():
             if not isinstance(track, Track):
                 continue
-            before = self._heard.get(track.track, (time, 0.0))[0]
-            self._heard[track.track] = (time, max(SILENCE, _MISSED_ESTIMATES * (time - before)))
+            before, patience = self._heard.get(track.track, (time, SILENCE))
+            if before != time:
+                patience = max(SILENCE, _MISSED_ESTIMATES * (time - before))
+            held_back = 0.0 if track.time is None else time - track.time  # a smoother gives its estimates in bursts
+            self._heard[track.track] = (time, max(patience, held_back))
             self._last[track.track] = track
             records += [self._cross(area, track) for area in self._areas if area.crossed(track)]
         return records + self._end([key for key, (heard, patience) in self._heard.items() if time - heard > patience])

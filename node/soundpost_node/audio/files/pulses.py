@@ -1,6 +1,7 @@
 """The log that an AudioMoth with a GPS receiver writes beside each file: the sample count at every second's pulse."""
 
 import math
+import re
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
@@ -36,7 +37,7 @@ def read_pulses(audio: Path, rate: int) -> Pulses | None:
     if path is None:
         return None
     with path.open("rb") as file:
-        if b"PPS_NUMBER" not in file.read(4096).replace(b"\0", b"").upper():
+        if not re.search(rb"(?i)PPS.?NUMBER", file.read(4096).replace(b"\0", b"")):
             return None
     lines = read_text(path).split("\n")
     kept = [line if min(k, len(lines) - k) < _SPACING or k % _SPACING == 0 else "" for k, line in enumerate(lines)]

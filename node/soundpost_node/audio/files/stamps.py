@@ -62,7 +62,7 @@ def stamp_of(
     best = min(_attempts(readers), key=lambda stamp: stamp.moment.tzinfo is None, default=None)
     try:
         pulses = read_pulses(path, rate) if best is None or best.origin != "BWF time reference" else None
-    except InputError as error:
+    except (InputError, OSError) as error:
         return best and replace(best, note=f"its GPS pulse log is not used: {error}")
     if pulses:
         return Stamp(pulses.start, "GPS pulse log", 1 / rate, pulses.anchors, pulses.note)
