@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from soundpost.evaluation.claims import Claim, claims_of, implied_frame, read_claims
 from soundpost.evaluation.matching import Match, Matching, match
@@ -80,14 +81,23 @@ def evaluate(
     return [score for found in compare(claims, Path(truth), site, gate, events=events) for score in scores_of(found)]
 
 
-def compare(claims: Sequence[Claim], truth: Path, site: Site | None, gate: float, *, events: bool) -> list[Matching]:
-    """Match each kind that was estimated, and each that the truth calls for but was not."""
+def compare(
+    claims: Sequence[Claim],
+    truth: Path,
+    site: Site | None,
+    gate: float,
+    *,
+    events: bool,
+    span: tuple[float, float] = (-math.inf, math.inf),
+) -> list[Matching]:
+    """Match each kind that was estimated, and each that the truth calls for within `span` but was not."""
     if not 0 < gate < 1e8:
         raise InputError(f"The gate must be a positive number of metres, not {gate}.")
     waypoints = read_path(truth, site.frame if site else implied_frame(claims), site.timezone if site else None)
     kinds = {claim.kind for claim in claims}
     events = events or (kinds == {"event"} and not any(waypoints.sources))
-    sources = true_sources(waypoints, events=events, where=str(truth))
+    whole = true_sources(waypoints, events=events, where=str(truth))
+    sources = [part for source in whole if (part := source.within(*span))]
     if any(source.is_event for source in sources) and "source" not in kinds:
         kinds.add("event")
     if not all(source.is_event for source in sources) and kinds <= {"event"}:
@@ -151,6 +161,11 @@ def _followed(matches: Sequence[Match], period: float) -> float:
         return 0.0
     steps = np.diff([each.claim.time for each in matches])
     return min(float(np.where(steps <= 1.5 * period, steps, period).sum()) + period, matches[0].source.duration)
+
+
+def radius_95(cov: ArrayLike) -> float:
+    """The long half axis of a covariance's 95% ellipse on the ground."""
+    return math.sqrt(CHI_SQUARE_95 * abs(np.linalg.eigvalsh(np.asarray(cov)[:2, :2])[1]))
 
 
 def _inside(found: Match) -> bool:

@@ -44,6 +44,17 @@ class TrueSource:
         """Seconds for which the place is known."""
         return float(np.diff(self.times)[self._bridged].sum())
 
+    def within(self, start: float, end: float) -> "TrueSource | None":
+        """The part between two times, if there is any."""
+        if start <= self.times[0] and self.times[-1] < end:
+            return self
+        if self.is_event or end <= self.times[0] or self.times[-1] <= start:
+            return None
+        times = np.unique(self.times.clip(start, end))
+        places = self.at(times)[0]
+        known = np.isfinite(places[:, 0])
+        return TrueSource(self.name, times[known], places[known]) if known.sum() > 1 else None
+
     def spans(self, times: Floats) -> Mask:
         """Whether each time is between the first row and the last."""
         return (times >= self.times[0] - EDGE) & (times <= self.times[-1] + EDGE)

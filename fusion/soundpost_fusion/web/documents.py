@@ -22,6 +22,7 @@ def site_document(site: Site) -> dict[str, Any]:
     return {
         "name": site.name,
         "origin": None if frame is None else [frame.latitude, frame.longitude, frame.height],
+        "timezone": site.timezone and (str(site.timezone).removeprefix("UTC") or "UTC"),
         "snapshot": site.bearing.snapshot,
         "nodes": [
             {"id": node.id, "heading": node.heading, "detect": node.detect}

@@ -5,12 +5,14 @@ import { History, RECENT, freshness } from "./history.js";
 import { Panel } from "./panel.js";
 import { Timeline } from "./timeline.js";
 import { View } from "./view.js";
-import { facts, nodeFacts, title } from "./words.js";
+import { facts, nodeFacts, title, useZone } from "./words.js";
 
 const byId = (id) => document.getElementById(id);
 const recording = JSON.parse(byId("recording")?.textContent ?? "null");
 const feed = recording ? new RecordedFeed(recording) : new ServerFeed();
 const site = await feed.site();
+
+useZone(site.timezone);
 
 const present = new History(site);
 let status = { time: null, problems: [], nodes: [] };
@@ -38,7 +40,7 @@ function render() {
     return { ...node, ...health.get(node.id), ...(moved && { east: moved.east, north: moved.north }) };
   });
   view.render(scene, nodes);
-  panel.render(scene, nodes, status.now);
+  panel.render(scene, nodes, status.now, playback);
   timeline.render(time);
   const [state, words] = connected ? (playback ? ["playback", "Playback"] : ["live", "Live"]) : ["lost", "Reconnecting"];
   if (byId("link").textContent !== words) Object.assign(byId("link"), { textContent: words }).dataset.state = state;
@@ -73,7 +75,9 @@ async function checkSite() {
 
 document.title = `${site.name} · Soundpost`;
 byId("name").textContent = site.name;
-byId("legend").open = innerWidth > 900;
+const wide = matchMedia("(min-width: 1100px)"); // where the key is a strip that covers nothing
+wide.onchange = () => { byId("legend").open = wide.matches; };
+wide.onchange();
 matchMedia("(prefers-color-scheme: dark)").onchange = redraw;
 
 if (feed.live) {

@@ -5,7 +5,7 @@ import { clock, ellipse, pace, tint, title } from "./words.js";
 
 const TURN = 2 * Math.PI;
 const RADIANS = Math.PI / 180;
-const GRID_PIXELS = 70; // the least between grid lines
+const GRID_PIXELS = 56; // the least between grid lines
 const LEAD = 3; // seconds of travel that a track's arrow shows
 const PASS_SECONDS = 6; // of a pass that are drawn either side of its time
 const MANY_NODES = 60; // beyond which they are drawn small
@@ -25,7 +25,7 @@ export class Painter {
     const style = getComputedStyle(document.body);
     const colours = {};
     this.colour = (name) => colours[name] ??= style.getPropertyValue(name).trim();
-    Object.assign(this, { size, screen, font: style.fontFamily, targets: [], labels: [] });
+    Object.assign(this, { size, screen, font: style.fontFamily, targets: [], labels: [], clear: [] });
     const { east, north } = nodes[0];
     this.scale = (screen(east + 100, north)[0] - screen(east, north)[0]) / 100;
     Object.assign(canvas, { width: size.x * devicePixelRatio, height: size.y * devicePixelRatio });
@@ -105,7 +105,7 @@ export class Painter {
         else if (at > 145 && at < size.y - 55) pen.fillText(named(-k * step), 5, at - 4);
       }
     }
-    document.getElementById("grid-step").textContent = `Grid: ${named(step)} m, north is up`;
+    document.getElementById("grid-step").textContent = `Grid ${named(step)} m`;
   }
 
   #zone(zone) {
@@ -131,6 +131,7 @@ export class Painter {
   }
 
   #trail(trail, age) {
+    this.clear.push(...trail.slice(-12).map((record) => this.#at(record)));
     this.pen.lineCap = "butt";
     trail.slice(1).forEach((record, k) => {
       const step = this.#line([this.#at(trail[k]), this.#at(record)]);
@@ -162,7 +163,9 @@ export class Painter {
     const moving = record.kind === "track";
     this.#uncertainty(record);
     if (moving && Math.hypot(record.v_east, record.v_north) * LEAD * this.scale > 14) {
-      this.#arrow(at, this.screen(record.east + LEAD * record.v_east, record.north + LEAD * record.v_north), tint(record));
+      const tip = this.screen(record.east + LEAD * record.v_east, record.north + LEAD * record.v_north);
+      this.#arrow(at, tip, tint(record));
+      this.clear.push(tip, [(at[0] + tip[0]) / 2, (at[1] + tip[1]) / 2]);
     }
     this.#marker(this.#circle(at, 5.5), record, tint(record));
     if (!record.nodes.length) this.#fill(this.#circle(at, 3), "--panel");
@@ -221,13 +224,14 @@ export class Painter {
     const { pen, size } = this;
     pen.font = `600 12px ${this.font}`;
     pen.setLineDash([]);
-    const taken = this.targets.map(({ at: [x, y] }) => [x - 6, y - 6, x + 6, y + 6]);
+    const taken = [...this.targets.map(({ at }) => at), ...this.clear].map(([x, y]) => [x - 6, y - 6, x + 6, y + 6]);
     const free = ([left, top, right, bottom]) => left > 0 && right < size.x && top > 0 && bottom < size.y
       && !taken.some((box) => left < box[2] && right > box[0] && top < box[3] && bottom > box[1]);
     for (const { at: [x, y], text, colour } of this.labels.sort((a, b) => a.rank - b.rank).slice(0, 300)) {
       const width = pen.measureText(text).width;
-      const box = [[-width / 2, 13], [-width / 2, -27], [14, -7], [-14 - width, -7]]
-        .map(([right, down]) => [x + right, y + down, x + right + width, y + down + 14]).find(free);
+      const box = [
+        [-width / 2, 13], [-width / 2, -27], [14, -7], [-14 - width, -7], [9, 12], [9, -26], [-9 - width, -26], [-9 - width, 12],
+      ].map(([right, down]) => [x + right, y + down, x + right + width, y + down + 14]).find(free);
       if (!box) continue;
       taken.push(box);
       Object.assign(pen, { globalAlpha: 1, lineWidth: 4, strokeStyle: this.colour("--ground"), fillStyle: this.colour(colour) });

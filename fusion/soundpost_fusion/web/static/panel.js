@@ -64,7 +64,8 @@ export class Panel {
     }
   }
 
-  render(scene, nodes, now) {
+  /** Health is always that of the present, which is said during `playback`. */
+  render(scene, nodes, now, playback) {
     const tracks = scene.tracks.filter((track) => track.alive).map(({ head }) => recordRow(head, pace(head)));
     const still = [...scene.sources, ...scene.fixes.slice(-1)].map((record) => recordRow(record, clock(record.time)));
     fill(byId("sources"), [...tracks, ...still].slice(0, MOST_ROWS), this.pick);
@@ -81,7 +82,7 @@ export class Panel {
 
     const counts = Object.keys(URGENCY).map((state) => [state, nodes.filter((node) => node.state === state).length]);
     const summary = counts.filter(([, count]) => count).map(([state, count]) => `${count} ${state}`).join(", ");
-    byId("summary").textContent = summary && `now ${summary}`;
+    byId("summary").textContent = summary && playback ? `now: ${summary}` : summary;
     const unwell = nodes.filter((node) => node.state === "silent" || node.state === "unwell").length;
     Object.assign(byId("unwell"), { textContent: unwell, hidden: !unwell });
   }

@@ -72,7 +72,10 @@ export class View {
   }
 
   render(scene, nodes) {
-    const shown = [...nodes, ...scene.tracks.map(({ head }) => head), ...scene.sources, ...scene.events, ...scene.passes];
+    const shown = [
+      ...nodes, ...scene.tracks.flatMap(({ trail, head }) => [trail[0], head]), ...scene.sources, ...scene.fixes.slice(-1),
+      ...scene.events, ...scene.passes,
+    ];
     const bounds = this.map.getBounds().pad(-0.03);
     const outside = ({ east, north }) => !bounds.contains(this.place(east, north));
     if (this.#following && (!this.fitted || shown.some(outside))) this.#fit(shown);
@@ -87,8 +90,8 @@ export class View {
     const content = element("div");
     content.append(element("strong", heading), list);
     this.#following = false;
-    const maxHeight = this.map.getSize().y - 90;
-    L.popup({ minWidth: 200, maxWidth: 270, maxHeight, offset: [0, -2], autoPanPaddingTopLeft: [50, 10] })
+    const maxHeight = this.map.getSize().y - 120;
+    L.popup({ minWidth: 200, maxWidth: 270, maxHeight, offset: [0, -2], autoPanPaddingTopLeft: [50, 52] })
       .setLatLng(this.place(east, north)).setContent(content).openOn(this.map);
   }
 
@@ -100,7 +103,7 @@ export class View {
       ...(things.length > 1 ? [] : [-1, 1].map((side) => [first.east + side * LEAST_EXTENT, first.north + side * LEAST_EXTENT])),
     ];
     this.#moving = true;
-    this.map.fitBounds(L.latLngBounds(points.map((point) => this.place(...point))).pad(0.18), { animate: false });
+    this.map.fitBounds(L.latLngBounds(points.map((point) => this.place(...point))).pad(0.14), { animate: false });
     this.#moving = false;
     this.fitted = true;
   }

@@ -26,10 +26,20 @@ export function duration(seconds) {
   return seconds < 172800 ? `${Math.round(seconds / 3600)} h` : `${Math.round(seconds / 86400)} days`;
 }
 
-export const clock = (time) => new Date(time * 1000).toLocaleTimeString(undefined, { hourCycle: "h23" });
-export const day = (time) => new Date(time * 1000).toLocaleDateString(undefined, {
-  year: "numeric", month: "short", day: "numeric", timeZoneName: "short",
-});
+let formats;
+
+/** Show times in the site's zone, or in the browser's if it has none or the browser does not know it. */
+export function useZone(timeZone) {
+  try {
+    formats = [{ timeStyle: "medium", hourCycle: "h23" }, { year: "numeric", month: "short", day: "numeric", timeZoneName: "short" }]
+      .map((style) => new Intl.DateTimeFormat(undefined, { ...style, timeZone: timeZone ?? undefined }));
+  } catch {
+    useZone(null);
+  }
+}
+
+export const clock = (time) => formats[0].format(time * 1000);
+export const day = (time) => formats[1].format(time * 1000);
 
 const speedOf = (record) => record.speed ?? Math.hypot(record.v_east, record.v_north);
 const courseOf = (record) => record.course ?? (Math.atan2(record.v_east, record.v_north) * 180 / Math.PI + 360) % 360;

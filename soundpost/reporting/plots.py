@@ -1,0 +1,200 @@
+"""A report's figures."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime, tzinfo
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import EllipseCollection
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MultipleLocator
+
+from soundpost.evaluation.matching import Matching
+from soundpost.evaluation.scores import CHI_SQUARE_95, radius_95
+from soundpost.pages.figures import EVENT, INK, PASS, REJECTED, SOFT, TRACKS, USED, WIDTH, draw_site, panels
+from soundpost.reporting.run import Run
+from soundpost.reporting.spectrogram import Spectrogram
+from soundpost_common.arrays import Floats
+from soundpost_common.records import Bearing, Doppler, Located, Measurement, Source, Track
+from soundpost_fusion.live import Judged
+
+RESIDUAL_UNITS = {"bearing": ("°", 1.0), "arrival": ("ms", 1000.0), "doppler": ("Hz", 1.0)}
+_VERDICTS = {None: ("Not judged", "#9aa5b1", "."), True: ("Used", USED, "."), False: ("Rejected", REJECTED, "x")}
+_MARKS = {"fix": ("Fix", SOFT, ".", 20), "source": ("Still source", TRACKS[0], "o", 50)} | {
+    "event": ("Event", EVENT, "*", 130),
+    "pass": ("Pass", PASS, "D", 40),
+}
+_TICKS = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10_800, 21_600, 43_200, 86_400)  # seconds
+_MOST_ELLIPSES = 150
+_RASTER_FROM = 300  # points, beyond which a plot is smaller as pixels
+
+
+@dataclass(frozen=True)
+class TimeAxis:
+    """The report's span, shown on the site's clock."""
+
+    start: float
+    end: float
+    zone: tzinfo = UTC
+
+    def text(self, time: float, style: str = "%Y-%m-%d %H:%M:%S") -> str:
+        return datetime.fromtimestamp(time, self.zone).strftime(style)
+
+    def apply(self, axes: Axes) -> None:
+        least = (self.end - self.start) / 6
+        step = next((step for step in _TICKS if step >= least), math.ceil(least / 86_400) * 86_400)
+        style = "%H:%M:%S" if step < 60 else "%H:%M" if step < 86_400 else "%d %b"
+        if self.end - self.start > 86_400 > step:
+            style = "%a %H:%M"
+        offset = datetime.fromtimestamp(self.start, self.zone).utcoffset()
+        axes.xaxis.set_major_locator(MultipleLocator(step, -offset.total_seconds() if offset else 0))
+        axes.xaxis.set_major_formatter(FuncFormatter(lambda time, _: self.text(time, style)))
+        axes.set_xlim(self.start, self.end)
+
+
+def tracks_of(run: Run) -> dict[int, list[Track]]:
+    tracks = defaultdict(list)
+    for estimate in run.estimates:
+        if isinstance(estimate, Track):
+            tracks[estimate.track].append(estimate)
+    return tracks
+
+
+def located(run: Run, kind: str) -> list[Located]:
+    """The estimates of one kind; of a still source, only the last."""
+    found = (each for each in run.estimates if isinstance(each, Located) and each.kind == kind)
+    return list({each.track if isinstance(each, Source) else -k: each for k, each in enumerate(found, 1)}.values())
+
+
+def overview(run: Run, matchings: Sequence[Matching]) -> Figure:
+    """Everything that was located, over the truth if there is any."""
+    figure = Figure(figsize=(WIDTH, 6.4))
+    axes = figure.add_subplot()
+    for source in {id(source): source for found in matchings for source in found.sources}.values():
+        places = source.positions[:, :2].T
+        if source.is_still:
+            axes.scatter(*places[:, 0], 220, "none", edgecolors=INK, linewidths=0.8, label="True place")
+        else:
+            axes.plot(*places, color="#cfd6dc", linewidth=6, solid_capstyle="round", zorder=1, label="True path")
+    tracks = tracks_of(run)
+    stride = 1 + sum(map(len, tracks.values())) // _MOST_ELLIPSES
+    for number, track in tracks.items():
+        colour, places = TRACKS[(number - 1) % len(TRACKS)], np.array([each.position[:2] for each in track])
+        axes.plot(*places.T, color=colour, linewidth=1.4, label="Track", rasterized=stride > 20)
+        if len(tracks) <= _MOST_ELLIPSES:
+            _ellipses(axes, track[::stride], colour)
+            axes.plot(*places[-1], "o", color=colour, markersize=4)
+            axes.annotate(str(number), places[-1], (6, 4), textcoords="offset points", color=colour, weight="bold")
+    for kind, (label, colour, marker, size) in _MARKS.items():
+        if found := located(run, kind):
+            many, places = len(found) > _RASTER_FROM, np.array([each.position[:2] for each in found])
+            axes.scatter(*places.T, size / (1 + 4 * many), colour, marker=marker, lw=0, label=label, rasterized=many)
+            _ellipses(axes, found[:: 1 + len(found) // _MOST_ELLIPSES], colour)
+    draw_site(axes, run.site)
+    axes.margins(0.08)
+    axes.set_aspect("equal", "datalim")
+    _legend(figure)
+    return figure
+
+
+def _ellipses(axes: Axes, estimates: Sequence[Located], colour: str) -> None:
+    values, vectors = np.linalg.eigh([np.array(each.cov)[:2, :2] for each in estimates])
+    short, long = 2 * np.sqrt(CHI_SQUARE_95 * np.maximum(values, 0)).T
+    angles, centres = np.degrees(np.arctan2(vectors[:, 1, 1], vectors[:, 0, 1])), [e.position[:2] for e in estimates]
+    style = {"facecolor": colour + "14", "edgecolor": colour + "55", "linewidth": 0.5}
+    shapes = EllipseCollection(long, short, angles, units="xy", offsets=centres, offset_transform=axes.transData)
+    shapes.set(**style)
+    axes.add_collection(shapes, autolim=False)
+
+
+def measured(sample: Mapping[str, Sequence[Judged]], kind: str, clock: TimeAxis) -> Figure:
+    """Each node's bearings or frequencies over time, or all nodes' arrivals as rows of marks."""
+    if kind == "arrival":
+        figure, (axes,) = panels(1, 0.28 * len(sample) + 0.7)
+        for row, own in enumerate(sample.values()):
+            _scatter(axes, own, np.full(len(own), row), 45)
+        axes.set_yticks(range(len(sample)), list(sample))
+        axes.set_ylim(len(sample) - 0.5, -0.5)
+        clock.apply(axes)
+    else:
+        figure, plots = panels(len(sample), 1.9)
+        for axes, (node, own) in zip(plots, sample.items(), strict=True):
+            _scatter(axes, own, np.array([_value(each.measurement) for each in own]))
+            axes.set(title=node, **({"ylim": (0, 360), "yticks": range(0, 361, 90)} if kind == "bearing" else {}))
+            axes.set_ylabel("Bearing (°)" if kind == "bearing" else "Hz")
+            clock.apply(axes)
+    _legend(figure)
+    return figure
+
+
+def _value(measurement: Measurement) -> float:
+    assert isinstance(measurement, Bearing | Doppler)
+    return measurement.bearing if isinstance(measurement, Bearing) else measurement.frequency
+
+
+def residuals(sample: Mapping[str, Sequence[Judged]], kind: str, clock: TimeAxis) -> Figure:
+    """Measured minus fitted, on one scale for all nodes. What lies beyond it is drawn at the edge."""
+    unit, scale = RESIDUAL_UNITS[kind]
+    values = {node: scale * np.array([each.residual for each in own], float) for node, own in sample.items()}
+    limit = max(8 * float(np.nanmedian(abs(np.concatenate(list(values.values()))))), 1e-3)
+    figure, plots = panels(len(sample), 1.6)
+    for axes, (node, own) in zip(plots, sample.items(), strict=True):
+        axes.axhline(0, color=SOFT, linewidth=0.6)
+        _scatter(axes, own, values[node].clip(-limit, limit))
+        axes.set(title=node, ylim=(-1.12 * limit, 1.12 * limit), ylabel=f"Residual ({unit})")
+        clock.apply(axes)
+    return figure
+
+
+def _scatter(axes: Axes, own: Sequence[Judged], values: Floats, size: float = 18) -> None:
+    times = np.array([each.measurement.time for each in own])
+    for used, (label, colour, marker) in _VERDICTS.items():
+        if (chosen := np.array([each.used is used for each in own]) & np.isfinite(values)).any():
+            many = len(own) > _RASTER_FROM
+            points = axes.scatter(times[chosen], values[chosen], size / (1 + 2 * many), colour, marker=marker, lw=0.9)
+            points.set(label=label, rasterized=many)
+
+
+def spectrograms(pictures: Mapping[str, Spectrogram], clock: TimeAxis) -> Figure:
+    figure, plots = panels(len(pictures), 2.1)
+    low, high = np.nanquantile(np.concatenate([each.levels.ravel() for each in pictures.values()]), [0.05, 0.999])
+    for axes, (node, each) in zip(plots, pictures.items(), strict=True):
+        extent = (clock.start, clock.end, 0, each.highest)
+        picture = axes.imshow(each.levels, "magma", origin="lower", extent=extent, aspect="auto", interpolation="none")
+        picture.set_clim(max(low, high - 80), max(high, low + 20))
+        axes.set(title=node, ylabel="Hz")
+        axes.grid(False)
+        clock.apply(axes)
+    figure.colorbar(picture, ax=plots, label="dBFS", aspect=12 * math.ceil(len(plots) / 2), pad=0.015)
+    return figure
+
+
+def errors(matchings: Sequence[Matching], clock: TimeAxis) -> Figure:
+    """The distance from the truth, beside the long half axis of the 95% ellipse."""
+    figure, (axes,) = panels(1, 2.8)
+    for found in matchings:
+        if not (matches := [each for each in found.matches if not math.isnan(each.claim.time)]):
+            continue
+        label, colour, marker, size = _MARKS.get(found.kind, ("Track", TRACKS[0], ".", 30))
+        times, many = [each.claim.time for each in matches], len(matches) > _RASTER_FROM
+        radii = [math.nan if each.claim.cov is None else radius_95(each.claim.cov) for each in matches]
+        axes.scatter(times, radii, 30, "#9aa5b1", marker="_", label="95% ellipse, long half axis", rasterized=many)
+        axes.scatter(
+            times, [each.distance for each in matches], size, colour, marker=marker, label=label, rasterized=many
+        )
+    axes.set(ylabel="Error (m)", ylim=(0, None))
+    clock.apply(axes)
+    _legend(figure)
+    return figure
+
+
+def _legend(figure: Figure) -> None:
+    """One entry for each label, above the plots."""
+    entries = {
+        label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    if entries:
+        figure.legend(entries.values(), entries, loc="outside upper right", ncols=len(entries))
