@@ -129,6 +129,7 @@ def _moved(measurement: Measurement, pose: Pose) -> Measurement:
             moved,
             bearing=(moved.bearing + turn) % 360,
             mirror=None if moved.mirror is None else (moved.mirror + turn) % 360,
+            fainter=None if moved.fainter is None else (moved.fainter + turn) % 360,
             alternatives=tuple(((angle + turn) % 360, odds) for angle, odds in moved.alternatives),
         )
     return moved

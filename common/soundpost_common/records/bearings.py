@@ -16,6 +16,7 @@ class Bearing(Measurement):
         alternatives: other peaks that may be the true one, as (bearing, odds against `bearing`).
         systematic: the part of `sigma` that lasts from one snapshot to the next, from misplaced microphones.
         tone: the frequency heard, in Hz, where the source is a single tone.
+        fainter: the bearing of one more source than `max_sources` allows, so that a track outlasts a louder sound.
     """
 
     kind: ClassVar[str] = "bearing"
@@ -28,6 +29,8 @@ class Bearing(Measurement):
     systematic: float | None = None
     tone: float | None = None
     tone_sigma: float | None = None
+    fainter: float | None = None
+    fainter_sigma: float | None = None
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -130,11 +130,13 @@ class Sightings:
 
     def residuals(self, predicted: Floats) -> Floats:
         """(..., n) measured minus predicted bearings, each taking its likeliest candidate."""
-        if self.candidates.shape[1] == 1:
-            return wrap(self.angles - predicted)
+        return wrap(self.angles - predicted) if self.candidates.shape[1] == 1 else self.choose(predicted)[0]
+
+    def choose(self, predicted: Floats) -> tuple[Floats, Floats]:
+        """The residuals, and the surprise of the candidates that they are of."""
         each = wrap(self.candidates - predicted[..., None])
         best = ((each / self.sigmas[:, None]) ** 2 / 2 + self.surprise).argmin(-1)
-        return np.take_along_axis(each, best[..., None], -1)[..., 0]
+        return np.take_along_axis(each, best[..., None], -1)[..., 0], self.surprise[np.arange(len(self)), best]
 
 
 _PER_BEARING = [field.name for field in fields(Sightings) if field.name not in ("origin", "epoch", "speed_of_sound")]

@@ -5,6 +5,8 @@ import numpy as np
 from soundpost_common.arrays import Floats
 from soundpost_fusion.tracking.auto.models import PITCH_NOISE, PITCH_SWITCHING, MotionModels, kronecker
 
+_PITCH_SIGMA = 0.1  # of the log of a tone's first pitch, whose Doppler shift is not yet known
+_PITCH_SPELL = 10.0  # seconds of wander that its first rate of change is worth
 _OPEN_MIND = 0.1  # weight that every model gets in a gate, so that the start of a swerve is not taken for outliers
 
 
@@ -53,26 +55,27 @@ class Belief:
         """(3, dimensions) of a state."""
         return state[: 3 * self.dimensions].reshape(3, -1)
 
-    def append(self, values: Floats, variances: Floats) -> int:
-        """Add independent entries to the state, and give the place of the first."""
-        first, count = self.means.shape[1], len(values)
-        self.means = np.concatenate([self.means, np.tile(values, (len(self.means), 1))], 1)
+    def append(self, count: int) -> int:
+        """Make room for more entries in the state, and give the place of the first."""
+        self.means = np.pad(self.means, ((0, 0), (0, count)))
         self.covs = np.pad(self.covs, ((0, 0), (0, count), (0, count)))
-        self.covs[:, first:, first:] = np.diag(variances)
-        return first
+        return int(self.means.shape[1]) - count
+
+    def reset(self, first: int, values: Floats, variances: Floats) -> None:
+        """Set some entries afresh, independent of all others. `variances` may differ between the models."""
+        here = np.arange(first, first + len(values))
+        self.means[:, here], self.covs[:, here], self.covs[:, :, here] = values, 0, 0
+        self.covs[:, here, here] = variances
 
     def start_pitch(self, log_pitch: float) -> None:
         """Begin to follow a tone, or begin again after it has jumped."""
-        values, variances = np.array([log_pitch, 0.0]), np.array([0.1, 0.02]) ** 2
         if self.pitch is None:
-            self.pitch = self.append(values, variances)
+            self.pitch = self.append(2)
             self.means, self.covs = np.repeat(self.means, 3, 0), np.repeat(self.covs, 3, 0)
             self.chances = np.repeat(self.chances / 3, 3)
             self.last_move = (np.repeat(self.last_move[0], 3, 0), np.repeat(self.last_move[1], 3, 0))
-        here = slice(self.pitch, self.pitch + 2)
-        self.means[:, here], self.covs[:, here], self.covs[:, :, here] = values, 0, 0
-        self.covs[:, self.pitch, self.pitch] = variances[0]
-        self.covs[:, self.pitch + 1, self.pitch + 1] = np.minimum(10 * self.pitch_noise, variances[1])
+        variances = np.stack([np.full(len(self.chances), _PITCH_SIGMA**2), _PITCH_SPELL * self.pitch_noise], -1)
+        self.reset(self.pitch, np.array([log_pitch, 0.0]), variances)
 
     def predict(self, time: float) -> None:
         """Mix the models, and move each on to a later time."""

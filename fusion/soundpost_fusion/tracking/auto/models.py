@@ -55,7 +55,7 @@ def kronecker(outer: Floats, inner: Floats) -> Floats:
 def _motion(share: list[float], stay: list[float], initial: list[float]) -> MotionModels:
     """Cruising, following a road's bends, and swerving or braking hard."""
     switching = Switching(np.array(share), np.array(stay))
-    return MotionModels(np.array([0.004, 0.7, 3.0]), np.array([1.0, 12.0, 5.0]), switching, np.array(initial))
+    return MotionModels(np.array([0.004, 1.0, 3.0]), np.array([1.0, 15.0, 5.0]), switching, np.array(initial))
 
 
 MOTIONS = {

@@ -36,16 +36,15 @@ class Roster:
     def review(self) -> None:
         """Confirm the tentative targets that have earned it, and drop doubles."""
         self.contested = False
-        for target in sorted(self.tentative, key=lambda t: (-len(t.support), -t.votes)):
-            others = [t for t in self.confirmed + self.tentative if t is not target and t.held & target.held]
-            if any(
-                len(t.support) >= len(target.support) and t.held >= target.held and _same(t, target) for t in others
-            ):
+        for target in sorted(self.tentative, key=lambda t: (t.votes, len(t.support))):
+            sharing = [t for t in self.confirmed + self.tentative if t is not target and t.held & target.held]
+            target.rivals = {t for t in target.rivals if t in self.confirmed or t in self.tentative}.union(sharing)
+            if any(t.held >= target.held and t.votes >= target.votes and _same(t, target) for t in sharing):
                 self.tentative.remove(target)
         for target in sorted(self.tentative, key=lambda t: -t.votes):
             if target not in self.tentative or not _ready(target):
                 continue
-            rivals = [t for t in self.confirmed + self.tentative if t is not target and t.held & target.held]
+            rivals = [t for t in self.confirmed + self.tentative if t in target.rivals]
             serious = [t for t in rivals if t.number or (len(t.support) > 1 and _credible(t))]
             if any(t.votes > target.votes - _LEAD for t in serious):
                 self.contested = True
@@ -62,12 +61,13 @@ class Roster:
         target.number = heir_of.number if heir_of else next(self._numbers)
         if heir_of and heir_of not in self._lost:
             target.history = target.history[-1:]  # the old track has spoken for the steps before
-        for old in {*displaced, heir_of}:
-            if old in self.confirmed:
+        for old in [*displaced, heir_of]:
+            if old and old in self.confirmed:
                 old.history = old.history[:-1]
                 self._end(old)
         self._lost = [t for t in self._lost if t is not heir_of]
         self.tentative = [t for t in self.tentative if t is not target and t not in rivals]
+        target.rivals = set()
         self.confirmed.append(target)
 
     def _end(self, target: Target) -> None:
@@ -85,12 +85,12 @@ def _ready(target: Target) -> bool:
     steps = (
         2 if target.votes >= 3.5 or (target.votes > 2.6 and not target.objections) else 3 if target.votes > 2.3 else 4
     )
-    return len(target.support) >= steps and bool(target.held) and _credible(target)
+    return len(target.support) >= steps and len(target.heard_by) > 1 and bool(target.held) and _credible(target)
 
 
 def _apart(one: Target, other: Target) -> float:
     (mean, cov), (other_mean, other_cov) = one.belief.gate(), other.belief.gate()
-    offset = (mean - other_mean)[:2] - one.belief.motion(mean)[1, :2] * (one.belief.time - other.belief.time)
+    offset = mean[:2] - other_mean[:2] - one.belief.motion(mean)[1, :2] * (one.belief.time - other.belief.time)
     return float(offset @ np.linalg.solve(cov[:2, :2] + other_cov[:2, :2], offset))
 
 

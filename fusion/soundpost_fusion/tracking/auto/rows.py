@@ -1,6 +1,7 @@
 """A target's measurements as rows of a linear system: bearings, then elevations, then frequencies."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,9 @@ from soundpost_fusion.estimators.sight import sight
 from soundpost_fusion.tracking.auto.belief import Belief
 from soundpost_fusion.tracking.auto.scan import Scan
 
-_MOST_WARPS = 8  # arrays whose misplaced microphones one target keeps track of
+_MOST_WARPS = 6  # arrays whose lasting errors one target keeps track of
+_LEAST_WARP = 0.25  # degrees: 5 mm in a 2 m array, and none is set down better
+_MISTIMING = 0.03  # of a snapshot
 _PITCH_FLOOR = 1.5e-4  # relative: sound cards differ by this much in rate
 _READING_FLOOR = 6e-4  # relative: the Doppler detector also smooths over more than a snapshot
 _PITCH_CLUTTER = 0.3  # odds, for each unit of log pitch, that a reading is of something else
@@ -29,6 +32,7 @@ class Rows:
         wander: (r,) what a unit of pitch noise adds to the variance, between the state's time and the sound's.
         clutter: (r,) the density below which a row is more likely wild than good.
         travel: (bearings,) seconds that each one's sound took.
+        doubt: (bearings,) the log of how much likelier a bearing's best candidate is than the one that was taken.
     """
 
     residuals: Floats
@@ -37,34 +41,54 @@ class Rows:
     wander: Floats
     clutter: Floats
     travel: Floats
+    doubt: Floats
+
+
+class Warps:
+    """Where in a target's state the lasting errors of the arrays that hear it are.
+
+    Misplaced microphones warp an array's bearings by a fixed a + b cos(2 bearing) + c sin(2 bearing), to first order.
+    That does not average away over time, so a, b and c join the state.
+    """
+
+    def __init__(self) -> None:
+        self._places: dict[str, int] = {}
+
+    def place(self, belief: Belief, node: str, present: Collection[str]) -> int | None:
+        """Of a node's a, b and c. When there is no room, they take that of a node which is not `present`, if any."""
+        if node not in self._places:
+            if len(self._places) < _MOST_WARPS:
+                self._places[node] = belief.append(3)
+            elif gone := [name for name in self._places if name not in present]:
+                self._places[node] = self._places.pop(gone[0])
+            else:
+                return None
+            belief.reset(self._places[node], np.zeros(3), np.full(3, 0.5))
+        return self._places[node]
 
 
 class Observation:
-    """The measurements that one target was given in one step.
-
-    Misplaced microphones warp an array's bearings by a fixed a + b cos(2 bearing) + c sin(2 bearing), to first order.
-    That does not average away, so for an array that states such an error, a, b and c join the state, and `warps`
-    remembers where.
-    """
+    """The measurements that one target was given in one step."""
 
     def __init__(
-        self, belief: Belief, warps: dict[str, int], scan: Scan, rows: Ints, variances: Floats, clutter: Floats
+        self, belief: Belief, warps: Warps, scan: Scan, rows: Ints, variances: Floats, clutter: Floats
     ) -> None:
         self._belief, self._variances, self._clutter = belief, variances.copy(), clutter
         self._seen = scan.sightings.select(rows)
         self._heard = self._seen.heard + (self._seen.epoch - belief.time)
+        self._snapshot = scan.snapshot
         self._warped: list[tuple[int, int, float]] = []
-        tones = []
+        tones, present = [], set(self._seen.nodes.tolist())
         for index, record in enumerate(scan.records[row] for row in rows.tolist()):
-            if record.systematic and (record.node in warps or len(warps) < _MOST_WARPS):
-                if record.node not in warps:
-                    warps[record.node] = belief.append(np.zeros(3), np.full(3, 0.5))
-                lasting = math.radians(record.systematic)
-                self._warped.append((index, warps[record.node], lasting))
-                self._variances[index] = max(variances[index] - 0.9 * lasting**2, 0.1 * variances[index])
+            # Among many nodes, small lasting errors average out, and are not worth their cost.
+            lasting = math.radians(max(record.systematic or 0, _LEAST_WARP if len(rows) <= _MOST_WARPS else 0))
+            if lasting and (first := warps.place(belief, record.node, present)) is not None:
+                self._warped.append((index, first, lasting))
+                stated = math.radians(record.systematic or 0)
+                self._variances[index] = max(variances[index] - 0.9 * stated**2, 0.1 * variances[index])
             if record.tone:
                 tones.append((index, record.time, record.tone, (record.tone_sigma or 0) / record.tone, _PITCH_FLOOR))
-            elif (scan.slots == scan.slots[rows[index]]).sum() == 1 if record.node in scan.dopplers else False:
+            elif record.node in scan.dopplers and (scan.slots == scan.slots[rows[index]]).sum() == 1:
                 tones += [
                     (index, r.time, r.frequency, r.sigma / r.frequency if r.sigma else 0.01, _READING_FLOOR)
                     for r in scan.dopplers[record.node]
@@ -91,7 +115,10 @@ class Observation:
         blur = (cov[0, 0] + cov[1, 1]) / distance**2
         curving = cov[0, 0] * cov[1, 1] - cov[0, 1] ** 2
         variances = self._variances + np.minimum(curving / distance**4, 1) * np.minimum(blur * 4, 1)
-        parts = [(seen.residuals(bearing), jacobian, variances, np.zeros(len(seen)), self._clutter)]
+        # A bearing is a mean over its snapshot, weighted by loudness, so a fast sweep blurs it.
+        variances += (_MISTIMING * self._snapshot * (jacobian[:, :size] @ state[size : 2 * size])) ** 2
+        errors, surprise = seen.choose(bearing)
+        parts = [(errors, jacobian, variances, np.zeros(len(seen)), self._clutter * np.exp(surprise))]
         if size == 3:
             tilted = np.isfinite(seen.elevation_sigmas)
             slopes = np.zeros((tilted.sum(), len(state)))
@@ -102,7 +129,9 @@ class Observation:
         if self.tones:
             parts.append(self._tone_rows(state, cov))
         columns = parts[0] if len(parts) == 1 else [np.concatenate(column) for column in zip(*parts, strict=True)]
-        return Rows(columns[0], columns[1], columns[2], columns[3], columns[4], distance / seen.speed_of_sound)
+        residuals, jacobian, variances, wander, clutter = columns
+        travel, doubt = distance / seen.speed_of_sound, surprise - seen.surprise.min(1)
+        return Rows(residuals, jacobian, variances, wander, clutter, travel, doubt)
 
     def _tone_rows(self, state: Floats, cov: Floats) -> tuple[Floats, Floats, Floats, Floats, Floats]:
         belief, size, speed = self._belief, self._belief.dimensions, self._seen.speed_of_sound

@@ -33,10 +33,11 @@ class Scan:
     clutter: Floats
     local: Floats
     dopplers: dict[str, list[Doppler]]
+    snapshot: float
 
     @classmethod
     def of(
-        cls, bearings: Sequence[Bearing], dopplers: Sequence[Doppler], raw: Sightings, trust: Trust, headings: Headings
+        cls, bearings: Sequence[Bearing], dopplers: Sequence[Doppler], raw: Sightings, trust: Trust, headings: Headings, snapshot: float
     ) -> "Scan":
         """From the records, and the same as arrays."""
         variances, wild, steady = trust.assess(raw)
@@ -47,11 +48,11 @@ class Scan:
         slots = np.array([numbers.setdefault((b.node, b.time), len(numbers)) for b in bearings], int)
         local = np.zeros(len(raw))
         for row in np.flatnonzero(np.isfinite(steady)):
-            local[row] = 3 * _gaussian(wrap(raw.angles[row] - steady[row]), steady_width(variances[row]) ** 2)
+            local[row] = 3 * error_density(wrap(raw.angles[row] - steady[row]), steady_width(variances[row]) ** 2, 0)[0]
         by_node: dict[str, list[Doppler]] = {}
         for reading in dopplers:
             by_node.setdefault(reading.node, []).append(reading)
-        return cls(bearings, sightings, slots, wild / (2 * np.pi), local, by_node)
+        return cls(bearings, sightings, slots, wild / (2 * np.pi), local, by_node, snapshot)
 
     def __len__(self) -> int:
         return len(self.records)
@@ -59,7 +60,7 @@ class Scan:
     def select(self, rows: Mask) -> "Scan":
         """Some of the bearings, without the frequency readings."""
         records = list(itertools.compress(self.records, rows.tolist()))
-        return Scan(records, self.sightings.select(rows), self.slots[rows], self.clutter[rows], self.local[rows], {})
+        return Scan(records, self.sightings.select(rows), self.slots[rows], self.clutter[rows], self.local[rows], {}, self.snapshot)
 
     def followed_by(self, other: "Scan") -> "Scan":
         """This scan with another's bearings after its own."""
@@ -72,6 +73,7 @@ class Scan:
             np.concatenate([self.clutter, other.clutter]),
             np.concatenate([self.local, other.local]),
             self.dopplers,
+            self.snapshot,
         )
 
 
@@ -79,7 +81,7 @@ def _gaussian(error: Floats, variance: Floats | float) -> Floats:
     return np.asarray(np.exp(-(error**2) / (2 * variance)) / np.sqrt(2 * np.pi * variance))
 
 
-def error_density(error: Floats, own: Floats, predicted: Floats | float) -> tuple[Floats, Floats]:
+def error_density(error: Floats, own: Floats | float, predicted: Floats | float) -> tuple[Floats, Floats]:
     """The density of a good measurement's error, from its own variance and the prediction's; and how many times its
     variance should be taken, given that it may be one from the tails."""
     narrow = (1 - _WIDE_SHARE) * _gaussian(error, own + predicted)

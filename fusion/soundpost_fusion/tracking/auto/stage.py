@@ -53,16 +53,18 @@ class AutoStage:
     def step(self, end: float, measurements: Sequence[Measurement]) -> Sequence[Estimate]:
         """Move the targets on, share out the bearings, and start, confirm and end tracks."""
         roster, bearings = self._roster, [m for m in measurements if isinstance(m, Bearing)]
+        reported = len(bearings)
+        bearings += [_fainter(bearing) for bearing in bearings if bearing.fainter is not None]
         raw = Sightings.of(bearings, self._options.speed_of_sound, 3, epoch=end, origin=np.zeros(3))
-        scan = Scan.of(bearings, [m for m in measurements if isinstance(m, Doppler)], raw, self._trust, self._headings)
+        scan = Scan.of(bearings, [m for m in measurements if isinstance(m, Doppler)], raw, self._trust, self._headings, self.period)
         roster.expire(end)
         heard = end + (float(raw.heard.mean()) if bearings else -self.period / 2)
         for target in roster.confirmed + roster.tentative:
             target.belief.predict(max(heard - target.travel, target.belief.time + self.period / 10))
-        explained, settled = self._follow_confirmed(scan, raw)
+        explained, settled = self._follow_confirmed(scan, raw, primary := np.arange(len(scan)) < reported)
         wanted = self._follow_tentative(scan, ~settled)
         room = self._nursery.room(len(roster.tentative), len(scan))
-        for target, own, rows in self._nursery.spawn(scan, ~settled, ~explained, wanted, room):
+        for target, own, rows in self._nursery.spawn(scan, ~settled, primary & ~explained, wanted, room):
             verdict = target.update(own, rows, np.zeros(len(rows)), own.sightings.sigmas[rows] ** 2)
             self._take_stock(target, own, verdict, prospects([target], own, np.ones(len(own), bool), np.inf)[0])
             target.held = frozenset(row for row in target.held if row < len(scan))
@@ -72,7 +74,7 @@ class AutoStage:
             for bias in self._headings.biases():
                 self._context.observer.calibrated(bias)
         if bearings and not any(t.history and t.history[-1].shown for t in roster.confirmed):
-            self._context.observer.refused("track", self._why_not(bearings))
+            self._context.observer.refused("track", self._why_not(bearings[:reported]))
         return self._records()
 
     def finish(self) -> Sequence[Estimate]:
@@ -89,7 +91,7 @@ class AutoStage:
             )
         return [*self._records(), *(bias for bias in biases if bias.node not in hidden)]
 
-    def _follow_confirmed(self, scan: Scan, raw: Sightings) -> tuple[Mask, Mask]:
+    def _follow_confirmed(self, scan: Scan, raw: Sightings, primary: Mask) -> tuple[Mask, Mask]:
         """Gives the rows that confirmed tracks explain, and those that they hold beyond challenge."""
         targets = self._roster.confirmed
         candidates = prospects(targets, scan, np.ones(len(scan), bool), self._options.max_range)
@@ -110,7 +112,7 @@ class AutoStage:
             # Two nodes agree on any place, so a track that rests on two while others object is open to challenge.
             settled[used] = len(used) > 2 or (len(used) == 2 and not target.objections)
             self._headings.note(raw, scan.sightings, used, belief.motion(belief.chances @ belief.means), belief.time)
-        judged = np.isfinite(residuals)
+        judged = np.isfinite(residuals) & primary
         self._trust.learn_wildness(raw.angles.tolist(), explained, judged)
         records = [scan.records[row] for row in np.flatnonzero(judged).tolist()]
         report_verdicts(self._context.observer, records, residuals[judged], explained[judged])
@@ -139,9 +141,10 @@ class AutoStage:
         if nodes and len(target.heard_by) > 1:
             target.fixed = now
         if nodes or rejected:
-            doubtful = int((verdict.surprises[verdict.used] > 9).sum())
             silent = len(target.heard_by.keys() - set(names[prospect.rows].tolist())) if len(nodes) == 1 else 0
-            target.support.append((len(nodes) - doubtful / 2 + min(silent, 1), len(rejected)))
+            target.support.append(
+                (float(verdict.votes.sum()) * len(nodes) / max(len(used), 1) + min(silent, 1), len(rejected))
+            )
         moment = Moment.of(target.belief, (tuple(sorted(nodes)), tuple(sorted(rejected))))
         sharp = moment.cov[0, 0] + moment.cov[1, 1] < (_VAGUE * reach) ** 2
         recent = bool(nodes) or now - target.fixed <= max(_SHOWN_COASTING, self.period)
@@ -187,3 +190,18 @@ def _objectors(scan: Scan, prospect: Prospect, used: Ints, reach: float) -> set[
     mine[used] = True
     farthest = prospect.distances[mine[prospect.rows]].max(initial=0) or reach
     return set(scan.sightings.nodes[prospect.rows[prospect.distances <= _EARSHOT * min(farthest, 2 * reach)]].tolist())
+
+
+def _fainter(bearing: Bearing) -> Bearing:
+    """The second source that a node heard, as a bearing of its own. It may support a track, but not start one."""
+    assert bearing.fainter is not None
+    return Bearing(
+        node=bearing.node,
+        time=bearing.time,
+        east=bearing.east,
+        north=bearing.north,
+        up=bearing.up,
+        bearing=bearing.fainter,
+        sigma=bearing.fainter_sigma,
+        systematic=bearing.systematic,
+    )

@@ -7,7 +7,7 @@ import numpy as np
 
 from soundpost_common.arrays import Floats, Ints, Mask
 from soundpost_fusion.tracking.auto.belief import Belief
-from soundpost_fusion.tracking.auto.rows import Observation, Rows
+from soundpost_fusion.tracking.auto.rows import Observation, Rows, Warps
 from soundpost_fusion.tracking.auto.scan import Scan, error_density
 from soundpost_fusion.tracking.auto.smoothing import Moment
 
@@ -25,6 +25,7 @@ class Verdict:
         residuals: measured minus fitted.
         surprises: squared error against what all else predicted, in sigmas of that.
         redundancy: the share of that variance which is the bearing's own; zero for one that was not looked at.
+        votes: how far each bears the target out: less than 1 for a poor fit, or an unlikely candidate.
     """
 
     rows: Ints
@@ -32,6 +33,7 @@ class Verdict:
     residuals: Floats
     surprises: Floats
     redundancy: Floats
+    votes: Floats
 
 
 @dataclass(eq=False)
@@ -44,6 +46,7 @@ class Target:
         heard_by: when each node last supported it.
         support: for the latest steps, how many nodes supported it and how many as near reported something else.
         held: its rows of the current scan.
+        rivals: the targets that have wanted the same bearings while it was tentative.
         history: its states that have not been reported yet.
     """
 
@@ -54,8 +57,9 @@ class Target:
     heard_by: dict[str, float] = field(default_factory=dict)
     support: deque[tuple[float, int]] = field(default_factory=lambda: deque(maxlen=4))
     held: frozenset[int] = frozenset()
+    rivals: set["Target"] = field(default_factory=set)
     history: list[Moment] = field(default_factory=list)
-    _warps: dict[str, int] = field(default_factory=dict)
+    _warps: Warps = field(default_factory=Warps)
     _pitch_misses: int = 0
 
     @property
@@ -76,7 +80,9 @@ class Target:
     def update(self, scan: Scan, rows: Ints, residuals: Floats, variances: Floats) -> Verdict:
         """Take in the bearings that association chose, nearest first, but for those that the others contradict."""
         count = min(len(rows), _MOST_BEARINGS)
-        verdict = Verdict(rows, np.ones(len(rows), bool), residuals.copy(), np.zeros(len(rows)), np.zeros(len(rows)))
+        verdict = Verdict(
+            rows, np.ones(len(rows), bool), residuals.copy(), *np.zeros((2, len(rows))), np.ones(len(rows))
+        )
         if not count:
             return verdict
         belief, near = self.belief, rows[:count]
@@ -109,6 +115,9 @@ class Target:
         verdict.residuals[:count] = (linear.residuals - linear.jacobian @ (state - about))[:count]
         verdict.surprises[:count] = (errors**2 / (spreads + linear.variances))[:count]
         verdict.redundancy[:count] = (kept * linear.variances / (spreads + linear.variances))[:count]
+        verdict.votes[:count] = kept[:count] * np.maximum(
+            1 - (verdict.surprises[:count] > 9) / 2 - linear.doubt / 3, 0.2
+        )
         return verdict
 
 

@@ -25,6 +25,9 @@ class _Record:
     steady_count: int = 0
     steady_step: int = 0
 
+    def is_steady(self, step: int) -> bool:
+        return self.steady_count >= _STEADY_AFTER and step - self.steady_step < _STEADY_FOR
+
 
 class Trust:
     """Keeps a record for each node, from the residuals that confirmed tracks leave."""
@@ -43,15 +46,7 @@ class Trust:
             self._records.get(node) or self._enrol(node, stated)
             for node, stated in zip(sightings.nodes.tolist(), sightings.stated.tolist(), strict=True)
         ]
-        recent = self._step - _STEADY_FOR
-        rows = [
-            (
-                r.extra,
-                r.wild,
-                r.steady_angle if r.steady_count >= _STEADY_AFTER and r.steady_step > recent else math.nan,
-            )
-            for r in self._current
-        ]
+        rows = [(r.extra, r.wild, r.steady_angle if r.is_steady(self._step) else math.nan) for r in self._current]
         extra, wild, steady = np.array(rows).reshape(-1, 3).T
         self._variances = np.where(sightings.stated, sightings.sigmas**2, math.radians(0.02) ** 2) + extra
         return self._variances, wild / (1 - wild), steady
@@ -76,8 +71,12 @@ class Trust:
             if not explained[row]:
                 apart = abs(math.remainder(angles[row] - record.steady_angle, math.tau))
                 same = apart < steady_width(float(self._variances[row])) * 3
-                record.steady_count = record.steady_count + 1 if same else 1
-                record.steady_angle, record.steady_step = angles[row], self._step
+                if same or not record.is_steady(self._step):
+                    record.steady_count = record.steady_count + 1 if same else 1
+                    record.steady_angle += math.remainder(angles[row] - record.steady_angle, math.tau) / min(
+                        record.steady_count, 3
+                    )
+                    record.steady_step = self._step
 
     def _enrol(self, node: str, stated: bool) -> _Record:
         self._records[node] = _Record(_FIRST_EXTRA if stated else TYPICAL_SIGMA**2, self._wild)
@@ -86,4 +85,4 @@ class Trust:
 
 def steady_width(variance: float) -> float:
     """The standard deviation of one bearing of a steady source about the one before."""
-    return math.sqrt(2 * variance + math.radians(0.3) ** 2)
+    return math.sqrt(2 * variance + math.radians(0.5) ** 2)

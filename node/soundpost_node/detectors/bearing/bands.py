@@ -6,6 +6,7 @@ frequency of a tone within it is known, which a wide array needs for steering.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.fft
@@ -41,6 +42,7 @@ class Bands:
         coherence = self.coherence[:, kept[:, None], kept]
         return replace(self, coherence=coherence, spectra=self.spectra[:, kept], power=self.power[:, kept])
 
+    @cached_property
     def shared(self) -> Floats:
         """(bands, microphones) each one's mean squared coherence with the others, less what chance gives."""
         squared = self.coherence.real**2 + self.coherence.imag**2

@@ -121,6 +121,8 @@ class BearingDetector:
             elevation=elevation[0],
             elevation_sigma=elevation[1],
             alternatives=tuple((compass_degrees(angle + heading), odds) for angle, odds in found.alternatives),
+            fainter=compass_degrees(found.fainter[0] + heading) if found.fainter else None,
+            fainter_sigma=math.degrees(found.fainter[1]) if found.fainter else None,
             systematic=math.degrees(found.systematic) if node.mic_error else None,
             tone=float(found.tone[0]) if found.tone else None,
             tone_sigma=float(found.tone[1]) if found.tone else None,
@@ -129,7 +131,7 @@ class BearingDetector:
 
 def _incoherent(bands: Bands) -> dict[int, Fault]:
     """Microphones at a normal level that do not hear what the others plainly share."""
-    shared = bands.shared()
+    shared = bands.shared
     clear = shared[shared.mean(1) > 0.2 + 1 / bands.looks]
     if len(clear) < 3 or shared.shape[1] < 3:
         return {}

@@ -6,10 +6,12 @@ microphones, both of unknown level, the log likelihood ratio of one look is
     -log(m b) - (m - 1) log(m (1 - b) / (m - 1)).
 """
 
+from functools import partial
+
 import numpy as np
 
 from soundpost_common.arrays import Complexes, Floats
-from soundpost_node.detectors.bearing.spectrum import quadratic_forms
+from soundpost_node.detectors.bearing.spectrum import Remainder, evaluate, quadratic_forms
 
 CONVINCING = 13.0
 """The log Bayes factor that makes a source. Noise reaches it in a given direction less than 3 times in a million."""
@@ -27,22 +29,18 @@ _SOURCES = np.array(
 )
 
 
-def beam_share(coherence: Complexes, vector: Complexes) -> Floats:
-    """(bands,) the share of the power that lies along a vector (bands, microphones)."""
-    length = np.maximum(np.vecdot(vector, vector).real, 1e-6)
-    total = np.maximum(np.einsum("bmm->b", coherence).real, 1e-6)
-    share = quadratic_forms(coherence, vector[:, None])[:, 0] / (length * total)
-    return np.asarray(np.clip(share, 1e-4, 1 - 1e-4), float)
+def beam_share(coherence: Complexes, vectors: Complexes) -> Floats:
+    """(bands, directions) the share of the power that lies along steering vectors (bands, directions, microphones)."""
+    return _bounded(quadratic_forms(coherence, vectors) / coherence.shape[-1] ** 2)
 
 
-def without(coherence: Complexes, vector: Complexes, others: Complexes) -> tuple[Complexes, Complexes]:
-    """The matrices and a vector with other sources' vectors (bands, sources, microphones) projected out.
+def remaining_share(remainder: Remainder, vectors: Complexes) -> Floats:
+    """The same, of the power that other sources leave."""
+    return _bounded(evaluate(remainder, partial(quadratic_forms, vectors=vectors)))
 
-    A floor is added, so that what leaks from a slightly misplaced source does not pass for another one.
-    """
-    basis = np.linalg.qr(others.transpose(0, 2, 1))[0]
-    projector = np.eye(vector.shape[-1], dtype=np.float32) - basis @ basis.conj().transpose(0, 2, 1)
-    return projector @ coherence @ projector + 0.01 * projector, (projector @ vector[..., None])[..., 0]
+
+def _bounded(share: Floats) -> Floats:
+    return np.minimum(np.maximum(share, 1e-4), 1 - 1e-4).astype(float)
 
 
 def likelihood(share: Floats, size: int) -> Floats:
@@ -51,16 +49,20 @@ def likelihood(share: Floats, size: int) -> Floats:
     return np.asarray(np.copysign(ratio, share - 1 / size))
 
 
-def log_bayes_factor(share: Floats, background: Floats, size: int, looks: float) -> float:
-    """The evidence for a source. `background` is the share that a beam takes on average, in whatever direction.
+def log_bayes_factor(share: Floats, background: Floats, size: int, looks: float) -> Floats:
+    """The evidence for a source, from shares (..., bands). `background` is the mean share of beams all round.
 
     Sound from all sides is coherent across a small array, so only what a beam takes beyond the background counts.
     """
-    ratios = likelihood(np.stack([share, np.maximum(background, 1 / size)]), size)
-    roots = np.copysign(np.sqrt(2 * looks * np.abs(ratios)), ratios)
-    scores = np.clip(roots[0] - roots[1], -30, 30)
-    factors = np.log(np.exp(np.outer(scores, _LIFTS) - _LIFTS**2 / 2) @ _SOURCES.T).sum(0)
-    return float(np.logaddexp.reduce(factors) - np.log(len(_SOURCES)))
+    scores = _sigmas(share, size, looks) - _sigmas(np.maximum(background, 1 / size), size, looks)
+    lifted = np.exp(np.minimum(np.maximum(scores, -30), 30)[..., None] * _LIFTS - _LIFTS**2 / 2)
+    return np.asarray(np.logaddexp.reduce(np.log(lifted @ _SOURCES.T).sum(-2), -1) - np.log(len(_SOURCES)))
+
+
+def _sigmas(share: Floats, size: int, looks: float) -> Floats:
+    """The signed root of twice the log likelihood ratio, which in noise is close to a standard normal."""
+    ratio = likelihood(share, size)
+    return np.asarray(np.copysign(np.sqrt(2 * looks * np.abs(ratio)), ratio))
 
 
 def signal_to_noise(share: Floats, size: int) -> Floats:

@@ -1,6 +1,6 @@
 """The sources in one snapshot of one array."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import j0
@@ -9,8 +9,9 @@ from soundpost_common.arrays import Complexes, Floats
 from soundpost_common.geometry import wrap
 from soundpost_common.site.bearing import BearingSettings
 from soundpost_node.detectors.bearing import evidence
-from soundpost_node.detectors.bearing.array import Layout, steering
+from soundpost_node.detectors.bearing.array import Layout
 from soundpost_node.detectors.bearing.bands import Bands, BandSplitter
+from soundpost_node.detectors.bearing.look import Look
 from soundpost_node.detectors.bearing.scan import Peak, Scanner
 from soundpost_node.detectors.bearing.spectrum import SPECTRA
 from soundpost_node.detectors.bearing.tone import find_tone
@@ -19,7 +20,9 @@ _CAPSULE_ERROR = 0.0005  # metres: no microphone's acoustic centre is known bett
 _LEAST_SIGMA = np.radians(0.05)
 _WORST_SIGMA = np.radians(30.0)  # a bearing vaguer than this is not worth sending
 _RIVAL_HEIGHT = 0.45  # a lower peak cannot be the true one in place of the highest
-_MOST_ALTERNATIVES = 5
+_MOST_RIVALS = 6
+_SAME = np.radians(2.0)
+_UNMOVED = 0.15  # a source that was not asked for may move the first by this share of their distance, no more
 _LEAST_ODDS = 1e-3
 
 
@@ -33,8 +36,9 @@ class Direction:
     strength: float
     mirror: float | None
     elevation: tuple[float, float] | None
-    alternatives: tuple[tuple[float, float], ...]
     tone: tuple[float, float] | None
+    alternatives: tuple[tuple[float, float], ...] = ()
+    fainter: tuple[float, float] | None = None
 
 
 class Finder:
@@ -47,6 +51,7 @@ class Finder:
         self._per_hertz = 2 * np.pi / speed_of_sound
         self._mic_error = max(mic_error, _CAPSULE_ERROR)
         self._sources = min(settings.max_sources, self._size - 1)
+        self._sought = max(min(self._sources + (self._sources == 1), self._size - 2), self._sources)
         wavenumbers = splitter.centres * self._per_hertz
         upward = layout.tall if settings.elevation is None else settings.elevation
         self._scanner = Scanner(layout, wavenumbers, upward and (layout.tall or layout.axis is None))
@@ -60,54 +65,43 @@ class Finder:
 
     def find(self, bands: Bands) -> list[Direction]:
         """Up to `max_sources` directions, the clearest first."""
-        wavenumbers = bands.frequencies * self._per_hertz
-        # Bands that hold only noise would only add noise: weigh each by the Wiener gain of a beam in it.
-        common = np.sqrt(np.maximum(bands.shared().mean(1), 0.1 / bands.looks))
-        weights = self._size * common**2 / (1 + self._size * common**2)
+        look = Look(bands, self._scanner, bands.frequencies * self._per_hertz)
         spectrum = self._spectrum(bands.coherence, self._loading, self._sources)
-        starts, heights, lowest = self._scanner.coarse(spectrum, wavenumbers, weights)
-        rivals = int((heights[: _MOST_ALTERNATIVES + 1] > _RIVAL_HEIGHT).sum())
-        starts = starts[: max(rivals, 2 * self._sources - 1)]
-        peaks = [self._scanner.refine(spectrum, wavenumbers, weights, lowest, start) for start in starts]
-        if not peaks:
+        starts, heights, lowest = self._scanner.coarse(spectrum, look.wavenumbers, look.weights)
+        if not len(starts):
             return []
-        vectors = steering(wavenumbers, self._scanner.leads(np.array([peak.direction for peak in peaks])))
-        shares = [evidence.beam_share(bands.coherence, vectors[:, k]) for k in range(len(peaks))]
-        fits = np.array([weights @ evidence.likelihood(share, self._size) for share in shares[:rivals]])
-        order = [*np.argsort(-fits, kind="stable").tolist(), *range(rivals, len(peaks))]
-        sources = self._confirm(bands, vectors, shares, order)
-        directions = []
-        for index in sources:
-            share, size, alternatives = shares[index], self._size, []
-            if others := [k for k in sources if k != index]:
-                share = evidence.beam_share(*evidence.without(bands.coherence, vectors[:, index], vectors[:, others]))
-                size -= len(others)
-            if index == order[0]:
-                # One look a band: misplaced microphones err the same way in all of them.
-                odds = [(k, float(np.exp(fits[k] - fits[index]))) for k in order[1:rivals] if k not in sources]
-                alternatives = [(float(peaks[k].direction[0]), chance) for k, chance in odds if chance > _LEAST_ODDS]
-            snr = evidence.signal_to_noise(share, size)
-            directions.append(self._describe(bands, peaks[index], vectors[:, index], snr, size, alternatives))
-        return [direction for direction in directions if direction.sigma < _WORST_SIGMA]
-
-    def _confirm(self, bands: Bands, vectors: Complexes, shares: list[Floats], order: list[int]) -> list[int]:
-        """The peaks that are sources: each must stand out once those before it have been projected away."""
+        rivals = [look.refine(spectrum, lowest, start) for start in starts[heights > _RIVAL_HEIGHT][:_MOST_RIVALS]]
+        shares = evidence.beam_share(bands.coherence, look.vectors(rivals))
+        fits = look.weights @ evidence.likelihood(shares, self._size)
+        best = int(fits.argmax())
         background = np.clip((bands.coherence.real * self._all_round).sum((1, 2)), 1e-4, 1 - 1e-4)
-        sources: list[int] = []
-        for index in order:
-            share, size = shares[index], self._size - len(sources)
-            if sources:
-                share = evidence.beam_share(*evidence.without(bands.coherence, vectors[:, index], vectors[:, sources]))
-                background = np.zeros_like(background)
-            if evidence.log_bayes_factor(share, background, size, bands.looks) > evidence.CONVINCING:
-                sources.append(index)
-            if len(sources) in (0, self._sources):
+        if evidence.log_bayes_factor(shares[:, best], background, self._size, bands.looks) < evidence.CONVINCING:
+            return []
+        sources = [rivals[best]]
+        while len(sources) < self._sought and (more := look.one_more(sources, spectrum, lowest, starts)):
+            shift, gap = np.abs(wrap(np.array([peak.direction[0] for peak in more[:2]]) - sources[0].direction[0]))
+            if len(more) > self._sources and shift > _UNMOVED * gap:
                 break
-        return sources
+            sources = more
+        # These odds count one look in each band, since misplaced microphones err the same way in all looks.
+        alternatives = [
+            (float(peak.direction[0]), odds)
+            for peak, odds in zip(rivals, np.exp(fits - fits[best]).tolist(), strict=True)
+            if odds > _LEAST_ODDS and all(abs(wrap(peak.direction[0] - s.direction[0])) > _SAME for s in sources)
+        ]
+        directions = []
+        for index, peak in enumerate(sources):
+            vector, others = look.vectors([peak]), sources[:index] + sources[index + 1 :]
+            share = evidence.remaining_share(look.remainder(others), vector)[:, 0] if others else shares[:, best]
+            snr = evidence.signal_to_noise(share, self._size - len(others))
+            directions.append(self._describe(bands, peak, vector[:, 0], snr, self._size - len(others)))
+        directions[0] = replace(directions[0], alternatives=tuple(alternatives))
+        directions = [direction for direction in directions if direction.sigma < _WORST_SIGMA]
+        if len(directions) > self._sources:
+            return [replace(directions[0], fainter=(directions[1].bearing, directions[1].sigma))]
+        return directions
 
-    def _describe(
-        self, bands: Bands, peak: Peak, vector: Complexes, snr: Floats, size: int, rivals: list[tuple[float, float]]
-    ) -> Direction:
+    def _describe(self, bands: Bands, peak: Peak, vector: Complexes, snr: Floats, size: int) -> Direction:
         bearing, second = peak.direction.tolist()
         lead_error = evidence.lead_information(snr, bands.frequencies * self._per_hertz, size, bands.looks) ** -0.5
         bound, systematic = self._angle_errors(peak.direction, 0, np.array([lead_error, self._mic_error])).tolist()
@@ -129,7 +123,6 @@ class Finder:
             strength=float(10 * np.log10(max(strength, 1e-6))),
             mirror=mirror,
             elevation=elevation,
-            alternatives=tuple(rivals),
             tone=tone and ((splitter.first_bin + tone[0]) * splitter.bin_width, tone[1] * splitter.bin_width),
         )
 

@@ -5,16 +5,18 @@ wavefront's curvature for one so wide that sources are in its near field. For an
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from soundpost_common.arrays import Complexes, Floats, Ints
 from soundpost_node.detectors.bearing.array import Layout, steering
-from soundpost_node.detectors.bearing.spectrum import Spectrum, quadratic_forms
+from soundpost_node.detectors.bearing.spectrum import Spectrum, evaluate, quadratic_forms
 
 _TABLE_BYTES = 16e6  # above this, steering vectors are made afresh for the best bands only
 _BANDS_WITHOUT_TABLE = 12
 _NEAREST = 1.5  # apertures: the closest source that is searched for
+_CLIMBS = 10
 _STENCIL = np.array([[0, 0], [-1, 0], [1, 0], [0, -1], [0, 1]], float)
 
 
@@ -67,10 +69,11 @@ class Scanner:
         """The grid's peaks, highest first: directions (n, 2), heights from 0 to 1, and each band's lowest form."""
         if self._table is None:
             chosen = np.argsort(-weights, kind="stable")[:_BANDS_WITHOUT_TABLE]
-            forms = quadratic_forms(spectrum.matrices[chosen], steering(wavenumbers[chosen], self._leads))
+            vectors = steering(wavenumbers[chosen], self._leads)
+            forms = evaluate(spectrum, lambda matrices: quadratic_forms(matrices[chosen], vectors))
             lowest = np.full((len(weights), 1), np.median(forms.min(1)))
         else:
-            chosen, forms = np.arange(len(weights)), self._tabulated_forms(spectrum.matrices)
+            chosen, forms = np.arange(len(weights)), evaluate(spectrum, self._tabulated_forms)
             lowest = np.empty((len(weights), 1))
         lowest[chosen] = least = forms.min(1, keepdims=True)
         scores = (weights[chosen].astype(np.float32) @ spectrum.score(forms, least)).reshape(len(self._seconds), -1)
@@ -83,13 +86,15 @@ class Scanner:
         """Climb from a grid point by fitting parabolas, steering each band at the frequency where its power lies."""
         axes = 1 if len(self._seconds) == 1 else 2
         direction, steps = start.copy(), self._steps / 2
-        for _ in range(8):
+        for _ in range(_CLIMBS):
             vectors = steering(wavenumbers, self.leads(direction + _STENCIL[: 1 + 2 * axes] * steps))
-            scores = weights[:, None] * spectrum.score(quadratic_forms(spectrum.matrices, vectors), lowest)
+            scores = weights[:, None] * spectrum.score(
+                evaluate(spectrum, partial(quadratic_forms, vectors=vectors)), lowest
+            )
             slopes = (scores[:, 2::2] - scores[:, 1::2]) / 2
             bends = 2 * scores[:, :1] - scores[:, 2::2] - scores[:, 1::2]
             slope, bend = slopes.sum(0), np.maximum(bends.sum(0), 1e-12)
-            move = np.clip(slope / bend, -1.5, 1.5)
+            move = np.clip(slope / bend, -3, 3)
             before = direction.copy()
             direction[:axes] += move * steps[:axes]
             direction[1] = min(max(direction[1], self._seconds[0]), self._seconds[-1])

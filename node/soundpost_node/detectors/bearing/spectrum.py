@@ -8,6 +8,8 @@ import numpy as np
 
 from soundpost_common.arrays import Complexes, Floats
 
+_LEAKAGE = np.float32(0.01)
+
 
 class Spectrum(Protocol):
     """`matrices` (bands, microphones, microphones) are the Q."""
@@ -58,9 +60,45 @@ class Music:
         return lowest / forms
 
 
+@dataclass(frozen=True)
+class Remainder:
+    """The likelihood of one more source, given others: a beam's share of what is left once they are projected out.
+
+    With P the projection, that share is v^H P R P v / v^H P v over the trace of P R P; `norms` are the P.
+    """
+
+    matrices: Complexes
+    norms: Complexes
+
+    @classmethod
+    def of(cls, coherence: Complexes, others: Complexes) -> "Remainder":
+        """`others` are steering vectors (bands, sources, microphones).
+
+        A floor is added, so that what leaks from a slightly misplaced source does not pass for another one.
+        """
+        identity = np.eye(coherence.shape[-1], dtype=np.float32)
+        projector = identity.astype(np.complex64)[None]
+        for other in others.transpose(1, 0, 2):
+            column = projector @ other[:, :, None]
+            length = np.vecdot(column, column, axis=1).real[:, None] + np.float32(1e-4)
+            projector = projector - column / length * column.conj().transpose(0, 2, 1)
+        rest = projector @ coherence @ projector + _LEAKAGE * projector
+        return cls(rest / np.einsum("bmm->b", rest).real[:, None, None], projector + np.float32(1e-3) * identity)
+
+    def score(self, forms: Floats, lowest: Floats) -> Floats:
+        """The log likelihood, up to a factor."""
+        return -np.log(np.maximum(1 - forms, 1e-4))
+
+
 SPECTRA: dict[str, Callable[[Complexes, Floats, int], Spectrum]] = {"capon": Capon.of, "music": Music.of}
 
 
 def quadratic_forms(matrices: Complexes, vectors: Complexes) -> Floats:
     """(bands, directions) of v^H Q v, for vectors (bands, directions, microphones)."""
     return np.asarray(np.vecdot(vectors, vectors @ matrices.transpose(0, 2, 1)).real)
+
+
+def evaluate(spectrum: Spectrum, form: Callable[[Complexes], Floats]) -> Floats:
+    """A spectrum's forms (bands, directions), given the function that takes a quadratic form of its matrices."""
+    forms = form(spectrum.matrices)
+    return forms / form(spectrum.norms) if isinstance(spectrum, Remainder) else forms

@@ -1,0 +1,79 @@
+"""One snapshot under examination: refining its peaks, and finding sources behind those already found."""
+
+import numpy as np
+
+from soundpost_common.arrays import Complexes, Floats
+from soundpost_node.detectors.bearing import evidence
+from soundpost_node.detectors.bearing.array import steering
+from soundpost_node.detectors.bearing.bands import Bands
+from soundpost_node.detectors.bearing.scan import Peak, Scanner
+from soundpost_node.detectors.bearing.spectrum import Remainder, Spectrum, quadratic_forms
+
+_PEAKS_TRIED = 6
+_AS_GOOD = 0.7  # share of the best evidence that a peak of the spectrum must have to be taken for the next source
+_ROUNDS = 2
+_CLOSE, _DISTINCT = 0.7, 0.98  # how alike two sources' steering vectors are when in doubt, and when surely one
+_SAME_SPECTRUM = 0.16  # spread over the bands of one's share of their joint power
+
+
+class Look:
+    """Bands that hold only noise would only add noise, so each has a weight: the Wiener gain of a beam in it."""
+
+    def __init__(self, bands: Bands, scanner: Scanner, wavenumbers: Floats) -> None:
+        self._bands, self._scanner, self.wavenumbers = bands, scanner, wavenumbers
+        self._size = bands.coherence.shape[-1]
+        common = self._size * np.maximum(bands.shared.mean(1), 0.1 / bands.looks)
+        self.weights: Floats = common / (1 + common)
+
+    def vectors(self, peaks: list[Peak]) -> Complexes:
+        """(bands, peaks, microphones)."""
+        return self._steer(np.array([peak.direction for peak in peaks]))
+
+    def refine(self, spectrum: Spectrum, lowest: Floats, start: Floats) -> Peak:
+        """The peak next to a point of the grid."""
+        return self._scanner.refine(spectrum, self.wavenumbers, self.weights, lowest, start)
+
+    def remainder(self, sources: list[Peak]) -> Remainder:
+        """What these sources leave."""
+        return Remainder.of(self._bands.coherence, self.vectors(sources))
+
+    def one_more(self, sources: list[Peak], spectrum: Spectrum, lowest: Floats, starts: Floats) -> list[Peak] | None:
+        """The sources with one more, if what they leave bears that out.
+
+        It is another of the spectrum's peaks, at `starts`, where one serves. Otherwise the spectrum has merged two
+        sources, and each is then fitted in turn with the others projected out.
+        """
+        rest, size = self.remainder(sources), self._size - len(sources)
+        hidden, _, least = self._scanner.coarse(rest, self.wavenumbers, self.weights)
+        if not len(hidden):
+            return None
+        shares = evidence.remaining_share(rest, self._steer(np.concatenate([hidden[:1], starts[:_PEAKS_TRIED]])))
+        factors = evidence.log_bayes_factor(shares.T, np.zeros(1), size, self._bands.looks)
+        if factors.max() < evidence.CONVINCING:
+            return None
+        if factors[1:].max() > max(_AS_GOOD * factors[0], evidence.CONVINCING):
+            found = [*sources, self.refine(spectrum, lowest, starts[factors[1:].argmax()])]
+            if self._distinct(found):
+                return found
+        found = [*sources, self.refine(rest, least, hidden[0])]
+        for index in [*range(len(found))] * _ROUNDS:
+            found[index] = self.refine(
+                self.remainder(found[:index] + found[index + 1 :]), least, found[index].direction
+            )
+        return found if self._distinct(found) else None
+
+    def _steer(self, directions: Floats) -> Complexes:
+        return steering(self.wavenumbers, self._scanner.leads(directions))
+
+    def _distinct(self, peaks: list[Peak]) -> bool:
+        """A source that moves within the snapshot looks like two close ones, but they have the same spectrum."""
+        vectors, weights = self.vectors(peaks), self.weights * self.wavenumbers**2
+        weights = weights / weights.sum()
+        overlaps = vectors.conj() @ vectors.transpose(0, 2, 1) / self._size
+        alike = np.tensordot(weights, np.abs(overlaps[:, -1, :-1]) ** 2, 1)
+        if not _CLOSE < alike.max() < _DISTINCT:
+            return bool(alike.max() <= _CLOSE)
+        beams = np.linalg.solve(overlaps + 0.01 * np.eye(len(peaks)), vectors.conj())
+        powers = quadratic_forms(self._bands.coherence, beams.conj())
+        balance = powers[:, -1] / (powers[:, -1] + powers[:, alike.argmax()])
+        return bool(weights @ (balance - weights @ balance) ** 2 > _SAME_SPECTRUM**2)
