@@ -11,6 +11,7 @@ import random
 import sys
 import tempfile
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -44,7 +45,8 @@ class _Day:
         self.spools = {name: Spool(site.path.parent / f"{name}.spool", 1, 1) for name in _PLACES}
         self._boxes = {name: Outbox(spool, site.fusion.max_delay, 1) for name, spool in self.spools.items()}
         self._callers = {name: wire.Caller(name) for name in _PLACES}
-        self._pipeline, self._audio = Pipeline(site, site.node("audio")), _looped_audio()
+        sparing = replace(site, bearing=site.bearing.model_copy(update={"snapshot": 2.0 * _STRIDE}))  # to be quick
+        self._pipeline, self._audio = Pipeline(sparing, site.node("audio")), _looped_audio()
         self.core = Core(site, Options.of(site), store, Tally(), self, self._clock)
 
     def reply(self, routing_id: bytes, message: wire.Ack | wire.Ping) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
 
 from soundpost_common import wire
-from soundpost_common.database import CLOCK_SET
+from soundpost_common.database import CLOCK_SET, DAY
 from soundpost_common.records import Estimate
 from soundpost_common.site import Site
 from soundpost_fusion.live import Live, NodeStatus
@@ -175,7 +175,8 @@ class Core:
 
     def _reload(self, start: float) -> None:
         """Take up what the last run had acknowledged but not yet used, since no node will send it again."""
-        for measurement, error in itertools.islice(StoreReader(self.store.path).timed(start), MAX_WAITING):
+        stored = StoreReader(self.store.path).timed(start, start + DAY if math.isfinite(start) else None)
+        for measurement, error in itertools.islice(stored, MAX_WAITING):
             usable = screened(measurement, error, self._settings.max_clock_error)
             if usable is not None and measurement.node in self.roster.members:
                 self.driver.offer(usable, self._clock().steady)

@@ -197,9 +197,9 @@ class Driver:
         verdicts, self._witness.verdicts = self._witness.verdicts, {}
         unjudged = [Judged(measurement) for measurement in given if identity(measurement) not in verdicts]
         if estimates or self._tracks:
-            self._tracks |= {e.track: (self.time, e) for e in estimates if isinstance(e, Track)}
+            tracks = self._tracks | {e.track: (self.time, e) for e in estimates if isinstance(e, Track)}
             oldest = self.time - _ALIVE * self._options.snapshot
-            self._tracks = {key: seen for key, seen in self._tracks.items() if seen[0] >= oldest}
+            self._tracks = {key: seen for key, seen in tracks.items() if seen[0] >= oldest}
         if restart:
             self._tally.restarts[restart] += 1
             self._tally.occupancy.clear()

@@ -3,6 +3,7 @@
 import itertools
 import logging
 import sqlite3
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -67,7 +68,7 @@ class Spool:
                 raise InputError(
                     f"{path}: cannot use the spool ({error}). Move it away, or set [fusion] spool to another folder."
                 ) from None
-            self.next = 2**31  # above whatever the file may turn out to hold
+            self.next = time.time_ns() // 1000  # above whatever the file may turn out to hold
             self._fail(error, 0.0)
 
     @property
@@ -154,7 +155,7 @@ class Spool:
             self._fail(error, now)
         else:
             if self.problem:
-                log.info("%s can be written again", self._path)
+                self._log("well", "%s can be written again", self._path, level=logging.INFO)
             self._failed_at = self.problem = None
 
     def _fail(self, error: sqlite3.Error, now: float) -> None:
