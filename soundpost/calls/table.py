@@ -9,7 +9,7 @@ from soundpost_common.errors import suggestion
 from soundpost_common.site import Site
 from soundpost_common.tables.clock import TableClock
 from soundpost_common.tables.names import NODE, Names
-from soundpost_common.tables.rows import Row, read_sheet
+from soundpost_common.tables.rows import Row, Sheet, read_sheet
 from soundpost_node.audio.files import Recording
 
 _COLUMNS: Names = {
@@ -51,8 +51,7 @@ def read_detections(path: Path, site: Site, recordings: Mapping[str, Recording])
     """A table's detections in order of time. Raven lists a selection once for each view; it is taken once."""
     sheet = read_sheet(path, _COLUMNS)
     sheet.require("start", "end")
-    # A clock reads the column that it knows as 'time'.
-    views = [read_sheet(path, {"time": ()}, {"time": sheet.columns[name].header}) for name in ("start", "end")]
+    views = [_as_time(sheet, name) for name in ("start", "end")]
     clocks = [TableClock(view, site.timezone) for view in views]
     timeline = _Timeline(path, recordings)
     found: dict[tuple[object, ...], Detection] = {}
@@ -70,6 +69,13 @@ def read_detections(path: Path, site: Site, recordings: Mapping[str, Recording])
         name = row.text("event") or f"line {row.line}"
         found.setdefault((node, time, band, label), Detection(name, time, time + end - start, node, band, label))
     return sorted(found.values(), key=lambda detection: detection.start)
+
+
+def _as_time(sheet: Sheet, name: str) -> Sheet:
+    """The same rows with this column known as 'time', which is the one that a clock reads."""
+    view = Sheet(sheet.path, sheet.header, {"time": ()}, {"time": sheet.columns[name].header}, sheet.delimiter)
+    view.rows = [Row(view, row.line, row.cells) for row in sheet.rows]
+    return view
 
 
 class _Timeline:

@@ -67,7 +67,7 @@ def _bearing_factor(heard: Heard, turned: Floats) -> Floats:
 
 
 def position_prior(heard: Heard, states: Floats) -> Floats:
-    """(h,) log density over the ground: level within the network, and falling as the fourth power of distance outside."""
+    """(h,) log density over the ground: level within the network, falling as distance^-4 outside it."""
     squared = (states[:, :2] ** 2).sum(1) / heard.aperture**2
     below = (heard.dimensions == 3) & (states[:, 2] < 0)
     return np.asarray(-2 * np.log1p(squared) - np.log(np.pi * heard.aperture**2) + _BELOW_GROUND * below)

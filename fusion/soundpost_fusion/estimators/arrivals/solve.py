@@ -25,7 +25,7 @@ _TRUST_IN_SIGMA = 0.95  # the prior probability that stated sigmas are the whole
 _CREDIBLE = 0.9  # the share of the posterior over scales that enters the covariance
 _MIRROR_ODDS = np.log(20.0)  # a second solution is stated unless it is less likely than this
 _DISTINCT = 16.0  # squared Mahalanobis distance beyond which a solution is another one
-_VAGUEST = 0.5  # the largest sigma of a position, as a share of its distance from the nodes
+_VAGUEST = 0.25  # the largest sigma, as a share of the distance from the nodes: infinity is then 4 sigmas away
 _MOST_ARRIVALS = 1000
 
 

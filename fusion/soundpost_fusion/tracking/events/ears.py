@@ -51,6 +51,7 @@ class Pulse:
 class Ear:
     """One node's recent arrivals, oldest first."""
 
+    name: str
     number: int
     first_heard: float
     pulses: list[Pulse] = field(default_factory=list)
@@ -114,7 +115,7 @@ class Ears:
     def add(self, arrival: Arrival) -> Pulse | None:
         """Put an arrival in the pool, unless it repeats the node's last one."""
         if arrival.node not in self._by_name:
-            self._by_name[arrival.node] = Ear(len(self._ears), arrival.time)
+            self._by_name[arrival.node] = Ear(arrival.node, len(self._ears), arrival.time)
             self._ears.append(self[arrival.node])
             self.places = np.vstack([self.places, np.zeros(3)])
         ear = self[arrival.node]

@@ -17,14 +17,22 @@ from soundpost_fusion.tracking.events.ears import Ears, Pulse, stray_rate
 from soundpost_fusion.tracking.events.sounds import Sound
 
 _PARTNERS = {2: 20, 3: 13}  # arrivals from which starts are made, by dimensions: about 200 to 300 sets
+_OVERHEAD = 40  # a search costs as much again as this many more arrivals would
 _PER_NODE = 8  # the most arrivals of one node that enter a search
 _SOUND_RATE = 0.01  # sounds a second that are expected among the nodes around an arrival
 _REPEAT_RATE, _REPEAT_SECONDS = 0.3, 5.0  # the same where there has just been one, and for how long
 _REPEAT_RADIUS = 0.02  # of the aperture
 _EARSHOT = 1.5  # the edge of an evenly filled disc, over the mean distance from its centre
-_HABIT = 0.8  # the weight of the scales of earlier events in the prior of the next
 _SAME_RHYTHM = 0.005  # seconds within which nodes agree on the interval between two rounds
+_FLATTERY = 0.7  # log odds that an arrival gains by chance, as its node's rate of strays comes from a small count
 _WIDEST_SCALE = 0.04  # seconds; beyond it, chance arrivals agree too easily
+
+
+@dataclass
+class Effort:
+    """Work done, in arrivals examined. A count stands in for a clock, so that a replay sheds what the service shed."""
+
+    spent: int = 0
 
 
 @dataclass(frozen=True)
@@ -47,9 +55,9 @@ class Candidate:
 
 
 def search(
-    anchor: Pulse, ears: Ears, recent: Sequence[Sound], habit: Floats | None, options: Options
+    anchor: Pulse, ears: Ears, recent: Sequence[Sound], habit: Floats, effort: Effort, options: Options
 ) -> Candidate | None:
-    """The best candidate that has `anchor` as a member. `habit` is the belief about the scale from earlier events."""
+    """The best candidate that has `anchor` as a member. `habit` is what earlier events add to the prior on scale."""
     pulses, lags, silent = _gather(anchor, ears)
     heard = Heard.of([pulse.arrival for pulse in pulses], options)
     if redundancy(heard, np.ones(len(pulses), bool)) < 0:
@@ -65,10 +73,9 @@ def search(
     twins = np.concatenate([starts_with(heard, row, partners), repeats])
     if not len(twins):
         return None
+    effort.spent += len(pulses) + _OVERHEAD
 
-    prior = scale_prior(heard.aperture / speed)
-    if habit is not None:
-        prior = _HABIT * habit + (1 - _HABIT) * prior
+    prior = habit + (1 - habit.sum()) * scale_prior(heard.aperture / speed)
     rungs = SCALES[COARSE] <= _WIDEST_SCALE
     mass = np.convolve(prior, np.ones(COARSE.step), "same")[COARSE][rungs]
     fits, scales = explore(heard, odds, twins, SCALES[COARSE][rungs] * speed, keep=2)
@@ -78,7 +85,7 @@ def search(
     for best in np.argsort(-score).tolist():
         if members[best, row] and redundancy(heard, members[best]) >= 0:
             chosen = tuple(pulses[index] for index in np.flatnonzero(members[best]))
-            total = float(score[best]) + _burst_credit(chosen, ears)
+            total = float(score[best]) + _burst_credit(chosen, ears) - _FLATTERY * redundancy(heard, members[best])
             return Candidate(total, chosen, tuple(pulses), heard, fits.states[best], prior)
     return None
 

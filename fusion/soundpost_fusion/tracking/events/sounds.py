@@ -1,7 +1,7 @@
 """Sounds that have been explained, kept so that neither their far arrivals nor their echoes become new events."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from soundpost_fusion.estimators.arrivals.heard import travel_time
 from soundpost_fusion.options import Options
 
 _SPEED_ERROR = 0.02  # wind and temperature change a long path's travel time by this share
+_WITNESSES = 4  # neighbours of a node that must have heard a sound before it is taken to reach that node
 _MOST = 0.7  # the share of a later sound's arrivals that must look like an earlier one's
 _LONGEST_ECHO = 4.0  # seconds
 _QUIETER = 2.0  # dB that a reflection loses at least
@@ -26,6 +27,7 @@ class Sound:
         tolerance: seconds within which an arrival near the nodes that located it is its own.
         levels: the SNR at each of those nodes, where known.
         located: whether it was published as an event.
+        outer: the nodes further off that have heard it since.
     """
 
     position: Floats
@@ -33,10 +35,22 @@ class Sound:
     tolerance: float
     levels: dict[str, float | None]
     located: bool
+    outer: set[str] = field(default_factory=set)
 
     def delay(self, arrival: Arrival, options: Options) -> float:
         """Seconds by which an arrival follows this sound's direct path."""
         return float(self._paths([arrival], options)[0][0])
+
+    def claim(self, arrival: Arrival, neighbours: set[str], options: Options) -> bool:
+        """Whether an arrival is this sound spreading on from nodes next to it. If so, its node joins `outer`."""
+        if arrival.node in self.levels or arrival.node in self.outer:
+            return False
+        if len(neighbours & self.outer) + len(neighbours.intersection(self.levels)) < _WITNESSES:
+            return False
+        delays, travel = self._paths([arrival], options)
+        if abs(delays[0]) < self.tolerance + _SPEED_ERROR * travel[0]:
+            self.outer.add(arrival.node)
+        return arrival.node in self.outer
 
     def explains(self, later: "Sound", arrivals: Sequence[Arrival], options: Options) -> bool:
         """Whether another sound, made of these arrivals, is only this one heard further off, or an echo of it.

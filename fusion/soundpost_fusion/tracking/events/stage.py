@@ -9,20 +9,24 @@ from soundpost_common.arrays import Floats
 from soundpost_common.errors import NoEstimate
 from soundpost_common.records import Arrival, Estimate, Event, Measurement
 from soundpost_fusion.estimators.arrivals.heard import Heard
-from soundpost_fusion.estimators.arrivals.solve import Solution, as_event, refit, solve
+from soundpost_fusion.estimators.arrivals.solve import SCALES, Solution, as_event, refit, solve
 from soundpost_fusion.estimators.arrivals.starts import all_starts
 from soundpost_fusion.tracking.events.ears import SLACK, Ears, Pulse
-from soundpost_fusion.tracking.events.search import Candidate, search
+from soundpost_fusion.tracking.events.search import Candidate, Effort, search
 from soundpost_fusion.tracking.events.sounds import Sound
 from soundpost_fusion.tracking.stage import Context
 
 _CONVINCING = 0.0  # the log odds at which a candidate is believed: likelier than not
 _CHALLENGERS = 3  # members of a candidate from which a better explanation is sought
-_FRUITLESS_SEARCHES = 25  # in one step; the rest of a storm is shed, least surprising arrivals first
+_OVERWHELMING = 40.0  # log odds at which one challenger is enough
+_FRUITLESS_EFFORT = (
+    800  # in one step, or about ten searches; the rest of a storm is shed, least surprising arrivals first
+)
 _LATEST_DETOUR = 0.25  # seconds; a node's arrival up to this late is reported as rejected
-_LEARNING = 0.3  # the weight of each event in the habit
+_LEARNING, _HABIT = 0.3, 0.8  # the weights in the prior on scale of the last event, and of all events at most
 _REMEMBERED = 10.0  # seconds for which a sound is kept after it has passed out of range
 _MOST_SOUNDS = 500
+_SAME_PLACE = 0.05  # of the aperture
 
 
 class EventStage:
@@ -41,7 +45,8 @@ class EventStage:
         self._ears = Ears(context.options)
         self._waiting: list[Pulse] = []
         self._sounds: list[Sound] = []
-        self._habit: Floats | None = None
+        self._habit: Floats = np.zeros(len(SCALES))
+        self._effort = Effort()
 
     @property
     def idle(self) -> bool:
@@ -74,15 +79,27 @@ class EventStage:
         events: list[Event] = []
         fruitless = shed = 0
         for pulse in sorted(ripe, key=lambda pulse: pulse.clutter):
-            if fruitless >= _FRUITLESS_SEARCHES:
-                shed += not pulse.taken
+            if pulse.taken or self._claimed(pulse):
                 continue
-            events += self._explain(pulse, now)
-            fruitless += not pulse.taken
+            if fruitless >= _FRUITLESS_EFFORT:
+                shed += pulse.strays > pulse.echoes
+                continue
+            self._effort.spent = 0
+            found = self._explain(pulse, now)
+            fruitless += 0 if found else self._effort.spent
+            events += found
         if shed:
             self._observer.refused("event", NoEstimate("overloaded", f"{shed} arrivals of a storm were not searched"))
         self._waiting = [pulse for pulse in self._waiting if pulse.due > now and not pulse.taken]
         return sorted(events, key=lambda event: event.time or 0.0)
+
+    def _claimed(self, pulse: Pulse) -> bool:
+        """Give a pulse to a sound that was located from other nodes, if it is one. That saves a search."""
+        if self._sounds:
+            neighbours = {ear.name for ear, _ in self._ears.around(pulse.arrival)}
+            if any(sound.claim(pulse.arrival, neighbours, self._options) for sound in self._sounds):
+                self._ears.take(pulse)
+        return pulse.taken
 
     def _explain(self, anchor: Pulse, now: float) -> list[Event]:
         """The anchor's event, and any that had a better claim to arrivals which it would have used."""
@@ -103,16 +120,17 @@ class EventStage:
         return events
 
     def _search(self, anchor: Pulse) -> Candidate | None:
-        return search(anchor, self._ears, self._sounds, self._habit, self._options)
+        return search(anchor, self._ears, self._sounds, self._habit, self._effort, self._options)
 
     def _challenge(self, candidate: Candidate, anchor: Pulse) -> Candidate:
         """The best of the candidates that its members lead to. A stray can borrow the arrivals of a real sound."""
         tried = {anchor}
         for _ in range(3 * _CHALLENGERS):
             untried = [pulse for pulse in candidate.members if pulse not in tried]
-            if not untried or len(candidate.members) - len(untried) > _CHALLENGERS:
+            enough = 1 if candidate.score > _OVERWHELMING else _CHALLENGERS
+            if not untried or len(candidate.members) - len(untried) > enough:
                 break
-            challenger = min(untried, key=lambda pulse: pulse.clutter)
+            challenger = min(untried, key=lambda pulse: pulse.arrival.time if len(tried) == 1 else pulse.clutter)
             tried.add(challenger)
             if (rival := self._search(challenger)) and rival.score > candidate.score:
                 candidate = rival
@@ -138,9 +156,12 @@ class EventStage:
             self._sounds.append(Sound(position, time, sound.tolerance, levels, located=False))
             self._observer.refused("event", why)
             return []
+        # Another round from the same place takes the same paths, and says nothing new about their errors.
+        if all(
+            math.dist(earlier.position, position) > _SAME_PLACE * solution.heard.aperture for earlier in self._sounds
+        ):
+            self._habit = _LEARNING * _HABIT * solution.belief + (1 - _LEARNING) * self._habit
         self._sounds.append(sound)
-        habit = solution.belief if self._habit is None else self._habit
-        self._habit = _LEARNING * solution.belief + (1 - _LEARNING) * habit
         for pulse, residual, used in zip(pulses, solution.residuals.tolist(), solution.used.tolist(), strict=True):
             self._observer.judged(pulse.arrival, residual, used)
         return [event]

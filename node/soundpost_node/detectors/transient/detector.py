@@ -27,7 +27,7 @@ _MOST_SNR = 120.0
 class TransientDetector:
     """Reports an `Arrival` for each sharp rise of sound, about a third of a second after it.
 
-    It listens to the first sound channel. An array looks at the others only when there is an onset, to add its
+    It listens to the first healthy channel. An array looks at the others only when there is an onset, to add its
     bearing and to refer its time to the node's own position.
     """
 
@@ -42,12 +42,13 @@ class TransientDetector:
         self._node, self._rate, self._speed = node, rate, site.speed_of_sound
         self._mics = turn(node.mics or [(0.0, 0.0, 0.0)], math.radians(node.heading))
         self._crossing = float(np.linalg.norm(self._mics[:, None] - self._mics, axis=2).max()) / self._speed
+        self._lead = 2 * float(np.linalg.norm(self._mics, axis=1).max()) / self._speed  # the most that a time is moved
         self._decimator = Decimator(rate, self._band[1])
         self._finder = OnsetFinder(self._decimator.rate, self._band, site.transient.threshold)
         stretches = math.ceil(_BACKGROUND * self._decimator.rate / self._finder.length)
         self._backgrounds: deque[Floats | None] = deque(maxlen=stretches)
         self._pending: list[Floats] = []
-        self._blocks: deque[tuple[Block, list[int]]] = deque()  # each with its sound columns; kept without copying
+        self._blocks: deque[tuple[Block, list[int]]] = deque()  # each with its healthy columns
         self._mono = SampleBuffer()
         self._next: int | None = None  # the first sample, at the lower rate, of the stretch to search
         self._progress = -math.inf
@@ -65,16 +66,14 @@ class TransientDetector:
         if self._next is None:
             self._next = block.index // factor // finder.length * finder.length
         columns = list(range(min(block.samples.shape[1], len(self._node.mics) or block.samples.shape[1])))
-        sound = [column for column in columns if column not in faulty] or columns
-        self._blocks.append((block, sound))
-        self._pending.append(block.samples[:, sound[0]])
-        needed = (self._next + finder.length + finder.after) * factor + self._margin
-        if block.index + len(block.samples) < needed:
+        healthy = [column for column in columns if column not in faulty] or columns
+        self._blocks.append((block, healthy))
+        self._pending.append(block.samples[:, healthy[0]])
+        ahead = finder.length + finder.after + math.ceil(self._crossing * self._decimator.rate)
+        if block.index + len(block.samples) < (self._next + ahead) * factor:
             return []
         self._decimate()
-        return self._search(
-            self._mono.end - finder.length - finder.after - math.ceil(self._crossing * self._decimator.rate) + 1
-        )
+        return self._search(self._mono.end - ahead + 1)
 
     def flush(self) -> Sequence[Arrival]:
         """The audio has ended: search what is left of it."""
@@ -84,11 +83,6 @@ class TransientDetector:
         end = self._mono.time_of(self._mono.end)
         # The step into the silence beyond the end is not a sound.
         return [arrival for arrival in self._search(self._mono.end) if arrival.time < end - _FRONT[1]]
-
-    @property
-    def _margin(self) -> int:
-        """Input frames beyond a stretch that its bearings need."""
-        return math.ceil(self._crossing * self._rate)
 
     def _decimate(self) -> None:
         if self._pending:
@@ -112,10 +106,7 @@ class TransientDetector:
             arrivals += [self._arrival(onset, first, rank < _MOST_AIMS) for rank, onset in enumerate(onsets)]
             self._next += finder.length
         mono.discard_before(self._next - finder.before)
-        earliest = (
-            mono.time_of(self._next - 2 * finder.reach)
-            - float(np.linalg.norm(self._mics, axis=1).max()) * 2 / self._speed
-        )
+        earliest = mono.time_of(self._next - 2 * finder.reach) - self._lead
         self._progress = max(self._progress, earliest)
         while len(self._blocks) > 1 and self._blocks[0][0].end < earliest - self._crossing - _FRONT[0]:
             self._blocks.popleft()
@@ -123,16 +114,16 @@ class TransientDetector:
 
     def _arrival(self, onset: Onset, first: int, aimed: bool) -> Arrival:
         index = (first + onset.sample) * self._decimator.factor
-        block, sound = next((pair for pair in reversed(self._blocks) if pair[0].index <= index), self._blocks[0])
+        block, healthy = next((pair for pair in reversed(self._blocks) if pair[0].index <= index), self._blocks[0])
         time, sigma = block.start + (index - block.index) / block.rate, onset.sigma / self._decimator.rate
         known = [background for background in self._backgrounds if background is not None]
         # A low quantile, so that the rounds of a burst are all measured against the quiet before it.
         ratio = float(np.mean(onset.peaks / np.sort(known, 0)[len(known) // 4])) if known else math.inf
-        direction = self._aim(round(index), sound) if aimed and self._node.mics else None
+        direction = self._aim(round(index), healthy) if aimed and self._node.mics else None
         if direction:
             time += float(direction.leads[0])
         elif self._node.mics:
-            sigma = math.hypot(sigma, float(np.linalg.norm(self._mics[sound[0]])) / self._speed / math.sqrt(2))
+            sigma = math.hypot(sigma, float(np.linalg.norm(self._mics[healthy[0]])) / self._speed / math.sqrt(2))
         east, north, up = self._node.position
         return Arrival(
             node=self._node.id,
@@ -146,11 +137,11 @@ class TransientDetector:
             bearing_sigma=math.degrees(direction.sigma) if direction else None,
         )
 
-    def _aim(self, index: int, sound: list[int]) -> Aim | None:
+    def _aim(self, index: int, healthy: list[int]) -> Aim | None:
         first = index - math.ceil((self._crossing + _FRONT[0]) * self._rate)
         end = index + math.ceil((self._crossing + _FRONT[1]) * self._rate)
         parts = [block.samples[max(first - block.index, 0) : max(end - block.index, 0)] for block, _ in self._blocks]
-        samples = np.concatenate(parts)[:, sound]
+        samples = np.concatenate(parts)[:, healthy]
         if len(samples) < end - first:
             return None
-        return aim(samples, self._rate, self._mics[sound], self._band, self._speed, self._node.mic_error)
+        return aim(samples, self._rate, self._mics[healthy], self._band, self._speed, self._node.mic_error)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from soundpost_common.arrays import Complexes, Floats
-from soundpost_node.detectors.transient.picking import pick
+from soundpost_node.detectors.transient.picking import RINGING, pick
 
 _FRAME = 0.001  # seconds
 _STRETCH = 0.25  # seconds searched at a time
@@ -59,7 +59,7 @@ class OnsetFinder:
         total = self.before + self.length + self.after
         self._size = min(odd * 2 ** math.ceil(math.log2(total / odd)) for odd in (1, 3, 5))
         pairs = itertools.pairwise(edges)
-        self._bands = np.array([self._high_pass(a, 4) * self._low_pass(b) for a, b in pairs], np.complex64)
+        self._bands = np.array([self._band_pass(a, b) for a, b in pairs], np.complex64)
         self._whole = self._high_pass(low, 2).astype(np.complex64)
 
     def find(self, samples: Floats) -> tuple[list[Onset], Floats | None]:
@@ -100,10 +100,10 @@ class OnsetFinder:
         return onsets, None if silent else background
 
     def _tops(self, recent: Floats, band: int, frame: int) -> bool:
-        end = frame - self._windows[band] - self._guard + 1
-        return bool(
-            recent[band, frame] > _OVER_PEAK * recent[band, end - self._reference + self._windows[band] : end].max()
-        )
+        """Whether a frame tops the reference's peak, and is more than the ringing ahead of a far louder sound."""
+        energy, end = recent[band], frame - self._windows[band] - self._guard + 1
+        earlier = energy[end - self._reference + self._windows[band] : end].max()
+        return bool(energy[frame] > max(_OVER_PEAK * earlier, RINGING * recent[:, frame : frame + self._guard].max()))
 
     def _only_begins(self, samples: Floats, frame: int, peaks: Floats, recent: Floats) -> bool:
         """Whether the rise is just the end of digital silence, as in a padded clip or a muted input."""
@@ -127,6 +127,8 @@ class OnsetFinder:
         dampings = 2 * np.sin(np.pi * (2 * np.arange(order // 2) + 1) / (2 * order))
         return np.asarray(np.prod([s**2 / (s**2 + damping * s + 1) for damping in dampings], 0))
 
-    def _low_pass(self, corner: float) -> Complexes:
-        s = self._laplace(corner)
-        return np.asarray(1 / (s**2 + np.sqrt(2) * s + 1))
+    def _band_pass(self, low: float, high: float) -> Complexes:
+        """It rises by 6 dB an octave across the band. Outdoor noise falls, and would otherwise crowd at the low edge,
+        where so narrow a noise flickers past the threshold."""
+        s = self._laplace(high)
+        return np.asarray(self._high_pass(low, 4) * s / ((s**2 + s + 1) * (s + 1)))

@@ -6,6 +6,9 @@ import numpy as np
 
 from soundpost_common.arrays import Floats
 
+RINGING = 1e-4
+"""The share of a sound's energy that a converter's or a decimator's filter may spread ahead of it."""
+
 _FIRST_PEAK = 0.001  # seconds after the change in which the front has reached its first peak
 _CLEAR = 6.0  # noise sigmas that this peak needs for its flank to be timed
 _UPSAMPLING = 8
@@ -20,7 +23,7 @@ def pick(energy: Floats, wave: Floats, earliest: int, rate: float) -> tuple[floa
     a louder one follows. That mark creeps earlier as a sound gets louder, so a clear front is then timed where it
     reaches half of its first peak, between samples.
     """
-    count, sums = len(energy), np.cumsum(energy + 1e-6, dtype=float)
+    count, sums = len(energy), np.cumsum(energy + RINGING * energy.max(), dtype=float)
     splits = np.arange(earliest, count - 1)
     before, after = sums[splits - 1] / splits, (sums[-1] - sums[splits - 1]) / (count - splits)
     best = int((splits * np.log(before) + (count - splits) * np.log(np.maximum(after, before))).argmin())

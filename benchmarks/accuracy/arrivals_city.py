@@ -1,0 +1,80 @@
+"""Live fire in Pittsburgh (ShotSpotter, Inc.; Calhoun et al., Tech Note 098; CC BY 4.0), with fewer and fewer sensors.
+
+SOUNDPOST_FIELD names a folder with city/truth.json. Its "pulses" map tables of arrivals, and its "audio" site files,
+to {"position": [east, north], "shots": count}; a table also has its "temperature".
+"""
+
+import json
+import math
+import os
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.tools import print_table
+from soundpost.offline.recordings import measure
+from soundpost.offline.stream import run_engine
+from soundpost_common.records import Measurement
+from soundpost_common.site import load_site
+from soundpost_common.tables.measurements import read_measurements
+from soundpost_fusion.options import Options
+
+FOUND = 15.0  # metres
+
+Run = tuple[list[Measurement], Options, dict]
+
+
+def score(name: str, runs: list[Run]) -> list[object]:
+    """A shot is found by an event within 15 m. Events further off, or beyond the number of shots, are false."""
+    errors, shots, events = [], 0, 0
+    for arrivals, options, truth in runs:
+        found = run_engine(sorted(arrivals, key=lambda arrival: arrival.time), options)
+        distances = sorted(math.dist(event.position, truth["position"]) for event in found)
+        errors += [distance for distance in distances[: truth["shots"]] if distance < FOUND]
+        shots, events = shots + truth["shots"], events + len(distances)
+    return [name, shots, 100 * len(errors) / shots, 100 * (events - len(errors)) / shots, float(np.median(errors))]
+
+
+def nearest_six(arrivals: list[Measurement], options: Options, truth: dict) -> Run:
+    """Of the sensors that reported at least as many pulses as half of the shots."""
+    counts = Counter(arrival.node for arrival in arrivals)
+    distances = {a.node: math.dist((a.east, a.north), truth["position"]) for a in arrivals}
+    kept = sorted((node for node in counts if 2 * counts[node] >= truth["shots"]), key=distances.__getitem__)[:6]
+    return [arrival for arrival in arrivals if arrival.node in kept], options, truth
+
+
+def every_other(arrivals: list[Measurement], options: Options, truth: dict) -> Run:
+    kept = sorted({arrival.node for arrival in arrivals})[::2]
+    return [arrival for arrival in arrivals if arrival.node in kept], options, truth
+
+
+def each_left_out(arrivals: list[Measurement], options: Options, truth: dict) -> list[Run]:
+    nodes = sorted({arrival.node for arrival in arrivals})
+    return [([arrival for arrival in arrivals if arrival.node != node], options, truth) for node in nodes]
+
+
+def run(*, quick: bool, plots: Path) -> None:
+    folder = Path(os.environ.get("SOUNDPOST_FIELD", "")) / "city"
+    if not (folder / "truth.json").exists():
+        print("Skipped: SOUNDPOST_FIELD does not name a folder with the city recordings.")
+        return
+    known, most = json.loads((folder / "truth.json").read_text()), 1 if quick else None
+    tables = [
+        (
+            list(read_measurements(folder / name).measurements),
+            Options().override(temperature=truth["temperature"]),
+            truth,
+        )
+        for name, truth in list(known["pulses"].items())[:most]
+    ]
+    sites = [(load_site(folder / name), truth) for name, truth in list(known["audio"].items())[:most]]
+    clips = [(list(measure(site)), Options.of(site), truth) for site, truth in sites]
+    rows = [
+        score("Pulses, all sensors", tables),
+        score("Pulses, every other sensor", [every_other(*table) for table in tables]),
+        score("Pulses, the nearest six", [nearest_six(*table) for table in tables]),
+        score("Audio, six recorders", clips),
+        score("Audio, each five of the six", [fewer for clip in clips for fewer in each_left_out(*clip)]),
+    ]
+    print_table(["Input", "Shots", "% within 15 m", "False events per 100 shots", "Median error (m)"], rows)
