@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from soundpost_common.arrays import Mask
+from soundpost_common.arrays import Floats, Mask
 from soundpost_common.errors import NoEstimate
 from soundpost_common.records import Bearing, Estimate, Measurement
 from soundpost_fusion.estimators.bearings.fit import name_nodes
@@ -72,7 +72,8 @@ class FilterStage:
         self._recent: deque[Bearing] = deque(maxlen=_START_BEARINGS)
         self._agreement: deque[float] = deque(maxlen=_PATIENCE)
         self._filter: _Filter | None = None
-        self._origin, self._time, self._scale = np.zeros(2), 0.0, 0.0
+        self._origin: Floats = np.zeros(2)
+        self._time, self._scale = 0.0, 0.0
         self._number, self._reported = 0, float("-inf")
         for track in context.resumed[-1:]:
             self._number, self._reported = track.track, track.time or 0.0

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from soundpost_common.arrays import Floats
 from soundpost_common.errors import NoEstimate
 from soundpost_common.geometry import bearing_of
 from soundpost_common.records import Bearing, Bias, Estimate, Measurement, Source, placed
@@ -26,7 +27,8 @@ class IntensityStage:
         self.period = self._options.snapshot
         self._biased = self._options.biased or self._options.method == "bias-ifilter"
         self._rng = np.random.default_rng(0)  # the same measurements always give the same estimates
-        self._intensity, self._origin = Intensity(), np.zeros(0)
+        self._intensity = Intensity()
+        self._origin: Floats = np.zeros(0)
         self._nodes: dict[str, int] = {}
         self._hearers: dict[int, set[str]] = {}
         self._numbers: dict[int, int] = {}

@@ -9,7 +9,7 @@ import numpy as np
 from soundpost_common.arrays import Floats
 from soundpost_common.errors import NoEstimate
 from soundpost_common.records import Bearing, Bias, Estimate, Measurement, Source, placed
-from soundpost_fusion.estimators.still.doubts import DECISIVE, HEARD, ghostly, rivals
+from soundpost_fusion.estimators.still.doubts import DECISIVE, drifts, ghostly, rivals
 from soundpost_fusion.estimators.still.scene import Batch, Explanation, Scene, explain, views_of
 from soundpost_fusion.estimators.still.search import reconsider, revise
 from soundpost_fusion.estimators.still.views import STRAY, condense
@@ -23,6 +23,8 @@ _LIVE_SOURCES = 48  # beyond this, the one that has been silent longest is no lo
 _CLOSED_SOURCES = 10_000  # of those, how many are kept for the end
 _LONGEST_WAIT = 10  # snapshots between fits
 _GROWTH = 0.2  # the share of new bearings that brings a fit forward
+_SILENT = 5.0  # a source with fewer of the held bearings than this may owe them to clutter
+_LAST_SHAKES = 8  # the final answer is worth a longer search
 _PAST_CELL = float(np.radians(12.0))  # old bearings merge into views this wide
 
 
@@ -64,7 +66,7 @@ class StillStage:
         """Every source once, in order of id, then the offsets that the geometry reveals."""
         if not self._held:
             return []
-        self._fit(afresh=True)
+        self._fit(afresh=True, shakes=_LAST_SHAKES)
         sources = sorted([*self._closed, *self._records.values()], key=lambda source: source.track)
         if not len(self._scene):
             why = NoEstimate("inconsistent", "no bearings from two places keep meeting at one spot")
@@ -84,19 +86,21 @@ class StillStage:
         self._unfitted += len(fresh)
         self._unconsidered += len(fresh)
 
-    def _fit(self, *, afresh: bool) -> list[Source]:
+    def _fit(self, *, afresh: bool, shakes: int = 1) -> list[Source]:
         batch = Batch.of(self._held, self._nodes, self._origin, self._options)
         scene = self._scene.with_nodes(len(self._nodes), biased=self._options.biased)
-        self._scene = (reconsider if afresh else revise)(batch, scene, self._rng)
+        self._scene = reconsider(batch, scene, self._rng, shakes) if afresh else revise(batch, scene, self._rng)
         explanation = explain(batch, self._scene)
         new = np.arange(len(self._held)) >= len(self._held) - self._unfitted
         if len(self._scene):
             nearest = explanation.densities[:, new].argmax(0)
             residuals, used = explanation.errors[nearest, new, 0], explanation.unexplained[new] < 0.5
             report_verdicts(self._context.observer, self._held[len(new) - self._unfitted :], residuals, used)
+        stale = {number: (record.time or 0.0) + self.period / 2 for number, record in self._records.items()}
         misplaced = self._describe(batch, explanation)
-        sounding = self._scene.numbers[(explanation.shares[:, new] > 0.5).any(1)].tolist()
-        heard = [self._records[number] for number in sounding if number in self._records]
+        heard = [
+            record for number, record in self._records.items() if (record.time or 0.0) > stale.get(number, -np.inf)
+        ]
         self._retire(batch, explanation, misplaced)
         self._unfitted, self._waited, self._unconsidered = 0, 0, 0 if afresh else self._unconsidered
         return heard
@@ -110,6 +114,8 @@ class StillStage:
             try:
                 if doubtful[index]:
                     raise NoEstimate("ambiguous", "two nodes cannot tell these sources from their ghosts; add a third")
+                if not settled and drifts(batch, explanation, index):
+                    raise NoEstimate("inconsistent", "the bearings drift: the source moves, or a node needs --biased")
                 others = rivals(batch, scene, explanation, index, self._rng)
                 if any(lead > DECISIVE for _, lead in others):
                     misplaced.append(index)
@@ -136,7 +142,10 @@ class StillStage:
         scene, sightings = self._scene, batch.sightings
         position, cov, shares = scene.positions[index], scene.covs[index], explanation.shares[index]
         own = np.flatnonzero(shares > 0.5)
-        if old is not None and len(own) < 2 * HEARD:  # silent: only the offsets can have moved it
+        # One bearing alone may be clutter, or another source's, so the source last sounded when two places agreed.
+        moved = (np.diff(sightings.places[own], axis=0) != 0).any(1)
+        agreed = np.flatnonzero(moved & (np.diff(batch.slot[own]) <= 1)) + 1
+        if old is not None and not len(agreed):  # silent, but the offsets may have moved it
             return replace(old, **placed((position + self._origin)[: len(old.position)], cov))
         ranges = np.linalg.norm(position - sightings.places[own], axis=1)
         if not len(own) or np.trace(cov[:2, :2]) > (SHARP * ranges.mean()) ** 2:
@@ -146,12 +155,13 @@ class StillStage:
             if self._options.dimensions == 3:
                 raise NoEstimate("unobservable", "a height needs elevations; use --dimensions 2")
             size = 2
-        hears = scene.rates[index] >= min(HEARD, scene.rates[index].max() / 2)
+        hears = scene.hears[index]
         strays = hears & (np.abs(scene.leans[index, :, 0]) > STRAY)
         rejected = {name for name, node in self._nodes.items() if strays[node]}
         nodes = {name for name, node in self._nodes.items() if hears[node]} | set(old.nodes if old else ())
+        last = agreed[-1] if len(agreed) else -1
         return Source(
-            time=float(sightings.heard[own[-1]] - ranges[-1] / sightings.speed_of_sound),
+            time=float(sightings.heard[own[last]] - ranges[last] / sightings.speed_of_sound),
             **placed((position + self._origin)[:size], cov),
             method=self._options.method,
             nodes=tuple(sorted(nodes - rejected)),
@@ -172,8 +182,8 @@ class StillStage:
                 scene = replace(scene, past=past)
             del self._held[:surplus]
         kept = ~np.isin(np.arange(len(scene)), misplaced)
-        silent = np.flatnonzero(kept & scene.settled & (scene.rates.sum(1) < HEARD)).tolist()
-        silent.sort(key=lambda index: self._records[scene.numbers[index]].time or 0.0)
+        silent = np.flatnonzero(kept & scene.settled & (scene.rates.sum(1) < _SILENT)).tolist()
+        silent.sort(key=lambda index: self._records[int(scene.numbers[index])].time or 0.0)
         for index in silent[: max(len(scene) - _LIVE_SOURCES, 0)]:
             self._closed.append(self._records.pop(scene.numbers[index]))
             kept[index] = False

@@ -67,17 +67,14 @@ def extended_update(state: Gaussian, sightings: Sightings, gate: float = GATE) -
 
 
 def unscented_update(state: Gaussian, sightings: Sightings, gate: float = GATE) -> tuple[Gaussian, Mask]:
-    """(18) and (21) to (27), and the bearings that were used. Angles are averaged as turns from the central point's."""
+    """(18) and (21) to (27), and the bearings that were used. Angles are averaged on the circle."""
     size = state.motion.size
     units, weights = _sigma_points(size)
     root = np.linalg.cholesky(state.cov)
     seen = sightings.sight(state.motion + (units @ root.T).reshape(-1, *state.motion.shape))
     angles = seen.bearing if sightings.dimensions == 2 else np.concatenate([seen.bearing, seen.elevation], -1)
-    turns = wrap(angles - angles[0])
-    mean = weights @ turns
-    scale = np.sqrt(weights)[:, None]
-    deviations = (state.motion, root @ (units * scale).T, angles[0] + mean, ((turns - mean) * scale).T)
-    return _correct(*deviations, sightings, gate)
+    mean, scale = np.arctan2(weights @ np.sin(angles), weights @ np.cos(angles)), np.sqrt(weights)
+    return _correct(state.motion, root @ units.T * scale, mean, wrap(angles - mean).T * scale, sightings, gate)
 
 
 @lru_cache(maxsize=8)
@@ -115,4 +112,5 @@ def _innovations(sightings: Sightings, expected: Floats, variances: Floats) -> F
     if sightings.candidates.shape[1] == 1:
         return wrap(sightings.angles - expected)
     each = wrap(sightings.candidates - expected[:, None])
-    return each[np.arange(len(each)), (each**2 / (2 * variances[:, None]) + sightings.surprise).argmin(1)]
+    likeliest = (each**2 / (2 * variances[:, None]) + sightings.surprise).argmin(1)
+    return np.asarray(each[np.arange(len(each)), likeliest])

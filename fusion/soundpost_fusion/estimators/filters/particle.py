@@ -44,7 +44,8 @@ def update(particles: Floats, sightings: Sightings, wild: float, rng: np.random.
 
     A bearing is Gaussian about any of its candidates or, with the probability `wild`, points anywhere.
     """
-    shape, odds = particles.shape, np.zeros(0)
+    shape = particles.shape
+    odds: Floats = np.zeros(0)
 
     def fit(points: Floats) -> Floats:
         nonlocal odds
@@ -75,7 +76,7 @@ def temper(points: Floats, fit: Callable[[Floats], Floats], rng: np.random.Gener
 
 
 def regularised(points: Floats, weights: Floats, count: int, rng: np.random.Generator) -> Floats:
-    """`count` fresh points from weighted ones (n, size), shrunk and jittered so as to keep their mean and covariance."""
+    """`count` fresh points from weighted ones (n, size), shrunk and jittered to keep their mean and covariance."""
     mean, cov = _moments(points, weights)
     shrink = np.sqrt(1 - _BANDWIDTH**2)
     fresh = _draws(_BANDWIDTH**2 * cov, count, rng)

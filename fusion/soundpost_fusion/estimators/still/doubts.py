@@ -1,4 +1,4 @@
-"""Other places that explain a source's bearings as well: mirror images, and ghosts between two nodes."""
+"""Other things that explain a source's bearings as well: mirror images, ghosts between two nodes, and motion."""
 
 import itertools
 from dataclasses import replace
@@ -16,12 +16,10 @@ from soundpost_fusion.estimators.still.views import angles_of
 DECISIVE = 5.0
 """The difference in log likelihood that settles a choice between two places: odds of 150 to 1."""
 
-HEARD = 2.0
-"""Bearings that a node must have of a source to count as hearing it."""
-
 _SAMPLE = 120  # of a source's bearings, on which places are compared
 _INDEPENDENT = 3.0  # bearings' worth of evidence that a steady node can give, as the rest repeat the same error
 _APART = 3.0  # sigmas by which another place must differ, as the nodes see it
+_SPELL = 10  # snapshots of silence that end a spell
 _REFINED = 12
 
 
@@ -56,7 +54,8 @@ def rivals(
         audible = batch.ranges(spots).min(1) <= batch.options.max_range
         return np.asarray(spots[audible & ((turns**2).mean(-1).min(1) > _APART**2)])
 
-    spots, known, found = crossings(own, np.zeros_like(biases), np.ones(len(rows)), rng), here, []
+    spots, known = crossings(own, np.zeros_like(biases), np.ones(len(rows)), rng), here
+    found: list[tuple[Floats, float]] = []
     while len(found) < 2 and len(spots := elsewhere(spots, known)):
         best = elsewhere(refine(own, spots[np.argsort(-fit(spots))[:_REFINED], None], cauchy_loss)[0][:, 0], known)
         if not len(best) or (leads := fit(best) - fit(here)).max() < -DECISIVE:
@@ -66,16 +65,38 @@ def rivals(
     return found
 
 
+def drifts(batch: Batch, explanation: Explanation, source: int) -> bool:
+    """Whether a source's bearings creep steadily one way, as those of a vehicle far down a road do.
+
+    A line in time is fitted to the errors of each node in each spell of hearing it.
+    """
+    rows = np.flatnonzero(explanation.shares[source] > 0.5)
+    rows = rows[np.argsort(batch.node[rows], kind="stable")]
+    if len(rows) < 3:
+        return False
+    breaks = (np.diff(batch.node[rows]) != 0) | (np.diff(batch.slot[rows]) > _SPELL)
+    spell = np.concatenate([[0], np.cumsum(breaks)])
+    counts = np.bincount(spell)
+    errors = explanation.errors[source, rows, 0] / batch.sightings.sigmas[rows]
+    errors, times = (v - (np.bincount(spell, v) / counts)[spell] for v in (errors, batch.sightings.heard[rows]))
+    explained = np.sum(np.bincount(spell, errors * times) ** 2 / (np.bincount(spell, times**2) + 1e-9))
+    lines, left = np.count_nonzero(counts > 1), errors @ errors - explained
+    noise = (left + 1) / (len(rows) - len(counts) - lines + 1)
+    if batch.sightings.stated[rows].all():
+        noise = max(noise, 1.0)
+    return bool(explained > left / 2 and explained / noise > lines + 6 * np.sqrt(2 * lines))
+
+
 def ghostly(batch: Batch, scene: Scene, explanation: Explanation) -> Mask:
     """(k,) the sources that may be ghosts.
 
     When two sources are heard only by the same two steady nodes, the rays may cross just as well the other way round.
     Only the elevations, or which bearings were heard together, can tell.
     """
-    hears = scene.rates >= np.maximum(HEARD, 0.05 * scene.rates.max(1, keepdims=True, initial=0))
+    hears = scene.hears
     paired = np.flatnonzero((hears.sum(1) == 2) & (hears <= batch.steady(scene.positions)).all(1))
     doubtful = np.zeros(len(scene), bool)
-    for pair in map(list, itertools.combinations(paired, 2)):
+    for pair in map(list, itertools.combinations(paired.tolist(), 2)):
         nodes = np.flatnonzero(hears[pair[0]])
         if hears[pair[1], nodes].all() and _cross_swapped(batch, scene, pair, nodes.tolist()):
             doubtful[pair] |= not _heard_together(batch, explanation.shares[pair], nodes.tolist())

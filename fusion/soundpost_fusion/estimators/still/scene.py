@@ -61,7 +61,8 @@ class Batch:
         tilted = np.isfinite(sightings.elevation_sigmas) & (len(origin) == 3)
 
         def mean(values: Floats, counted: Mask) -> Floats:
-            return np.bincount(node, values * counted, len(nodes)) / np.bincount(node, counted, len(nodes)).clip(1)
+            counts = np.maximum(np.bincount(node, counted, len(nodes)), 1)
+            return np.asarray(np.bincount(node, values * counted, len(nodes)) / counts)
 
         everyone = np.ones(len(node), bool)
         centres = np.stack([mean(axis, everyone) for axis in sightings.places.T], 1)
@@ -74,6 +75,11 @@ class Batch:
         lasting = np.hypot(np.radians([b.systematic or 0.0 for b in bearings]), LASTING)
         slot = np.floor(sightings.heard / options.snapshot).astype(int)
         return cls(sightings, options, node, centres, spreads, lasting, slot, sector, sectors, level)
+
+    @property
+    def stated(self) -> Mask:
+        """(nodes,) whether a node mostly gives sigmas."""
+        return np.bincount(self.node, self.sightings.stated - 0.5, len(self.centres)) > 0
 
     def by_node(self, values: Floats) -> Floats:
         """Sum (k, n) values into (k, nodes)."""
@@ -129,6 +135,12 @@ class Scene:
     def settled(self) -> Mask:
         """(k,) whether a source rests on bearings that have left the batch, so that the batch cannot overrule it."""
         return np.isin(np.arange(len(self)), self.past.source)
+
+    @property
+    def hears(self) -> Mask:
+        """(k, nodes) whether a node has more bearings of a source than clutter would give it."""
+        most = self.rates.max(1, keepdims=True, initial=0)
+        return np.asarray((self.rates > 0.5) & (self.rates >= np.maximum(0.1 * most, np.minimum(2, most / 2))))
 
     def with_nodes(self, count: int, *, biased: bool) -> "Scene":
         """With room for this many nodes."""
@@ -272,6 +284,6 @@ def _scales(batch: Batch, scene: Scene, explanation: Explanation) -> Floats:
     errors = explanation.errors - scene.leans[:, batch.node]
     squares = batch.by_node((errors**2 * explanation.weights).sum(-1) * explanation.shares).sum(0) * scene.scales**2
     counts = batch.by_node((explanation.weights > 0).sum(-1) * explanation.shares).sum(0)
-    stated = np.bincount(batch.node, batch.sightings.stated, len(counts)) > 0
+    stated = batch.stated
     belief = np.where(stated, _SCALE_PRIOR, 1.0)
     return np.asarray(np.clip(np.sqrt((squares + belief) / (counts + belief)), np.where(stated, 1, 0.01), 4))

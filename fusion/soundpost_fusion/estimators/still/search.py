@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from soundpost_common.arrays import Floats
+from soundpost_common.arrays import Floats, Ints, Mask
 from soundpost_common.geometry import direction, wrap
 from soundpost_fusion.estimators.bearings.sightings import Sightings
 from soundpost_fusion.estimators.still.scene import Batch, Explanation, Scene, apportion, explain, improve
@@ -13,10 +13,12 @@ from soundpost_fusion.estimators.still.views import BIAS_SIGMA, LASTING, angles_
 EVIDENCE = 12.0
 """The log likelihood that a source must add. The best crossing in pure clutter adds about half of this."""
 
+_DEAFNESS = 4.0  # the log of the odds against a node's not hearing what a farther one does
+_STRAINED = 1.2  # bearings that scatter this many times their sigmas may be of more than one source
 _PAIRS = 300  # crossings tried in one search
 _JUDGES = 500  # unexplained bearings that they are scored against
 _RESOLVED = 3.0  # sigmas by which two sources must differ to be two
-_ROUNDS = 4  # of expectation-maximisation, once the sources are in place
+_ROUNDS = 20  # the most of expectation-maximisation, once the sources are in place
 _COOLING = 0.6  # the factor by which a new source's blur shrinks each round
 _CATCH = 3.0  # sigmas of blur with which a new source starts
 _BACKGROUND = 4.0  # how much wider than a source the surroundings are that it must stand out from
@@ -24,15 +26,17 @@ _BACKGROUND = 4.0  # how much wider than a source the surroundings are that it m
 
 def revise(batch: Batch, scene: Scene, rng: np.random.Generator, failures: int = 1) -> Scene:
     """Refit the scene to the batch, then add sources until this many proposals in a row have failed."""
+    narrow = np.where(batch.stated, 1, scene.scales)  # a trial starts from these, so that it can split a source
     scene = _prune(batch, _settle(batch, scene))
     explanation, untried, failed = explain(batch, scene), np.ones(len(batch.node)), 0
     while failed < failures:
-        loose = explanation.unexplained * untried
+        loose = _loose(batch, scene, explanation) * untried
         proposal = _propose(batch, scene, loose, rng)
         if proposal is None:
             break
         position, support = proposal
-        trial = _prune(batch, _anneal(batch, scene.with_source(position, batch.by_node(support[None])[0])))
+        trial = replace(scene, scales=np.minimum(narrow, scene.scales))
+        trial = _prune(batch, _anneal(batch, trial.with_source(position, batch.by_node(support[None])[0])))
         if merit(batch, trial) > merit(batch, scene) + EVIDENCE / 4:
             scene, explanation, failed = trial, explain(batch, trial), 0
         else:
@@ -40,23 +44,56 @@ def revise(batch: Batch, scene: Scene, rng: np.random.Generator, failures: int =
     return scene
 
 
-def reconsider(batch: Batch, scene: Scene, rng: np.random.Generator) -> Scene:
+def reconsider(batch: Batch, scene: Scene, rng: np.random.Generator, shakes: int = 1) -> Scene:
     """Solve the batch afresh, and keep the old scene only if it is clearly better.
 
     Sources found one by one, from the first few bearings, may have locked on to the wrong crossings or offsets.
+    While the best scene still looks strained, up to `shakes` times, half its sources are taken out and sought again.
     """
-    fresh = replace(scene.select(scene.settled), scales=np.ones_like(scene.scales))
-    if not len(fresh):
-        fresh = Scene.empty(scene.positions.shape[1]).with_nodes(len(scene.scales), biased=batch.options.biased)
-    fresh, scene = revise(batch, fresh, rng, failures=3), revise(batch, scene, rng)
-    return scene if merit(batch, scene) > merit(batch, fresh) + EVIDENCE / 4 else fresh
+
+    def from_only(start: Scene, kept: Mask, narrowing: float = 1.0) -> Scene:
+        fresh = replace(start.select(kept | start.settled), scales=np.where(batch.stated, 1, start.scales * narrowing))
+        if not len(fresh):
+            unknown = np.full_like(start.biases, BIAS_SIGMA * batch.options.biased)
+            fresh = replace(fresh, biases=np.zeros_like(unknown), bias_sigmas=unknown)
+        return revise(batch, fresh, rng, failures=2)
+
+    scene, nothing = revise(batch, scene, rng), np.zeros(1, bool)
+    found = [(merit(batch, scene) - EVIDENCE / 4, scene)]
+    # Without sigmas, what passes for one source with a wide scatter may be several.
+    for narrowing in (1.0,) if batch.sightings.stated.all() else (1.0, 0.25):
+        found.append((merit(batch, fresh := from_only(scene, nothing, narrowing)), fresh))
+    for _ in range(shakes):
+        best = max(found, key=lambda pair: pair[0])[1]
+        if not (_deaf(batch, best).any() or (batch.stated & (best.scales > _STRAINED)).any()):
+            break
+        found.append((merit(batch, shaken := from_only(best, rng.random(len(best)) < 0.5)), shaken))
+    return max(found, key=lambda pair: pair[0])[1]
 
 
 def merit(batch: Batch, scene: Scene) -> float:
-    """The log likelihood, less the price of the sources, of their leans and of the offsets."""
+    """The log likelihood, less the price of the sources, of their leans and deaf nodes, and of the offsets."""
     fit = np.log(explain(batch, scene).intensity).sum()
-    leans = 2 * np.log1p((scene.leans / LASTING) ** 2 / 4).sum()
-    return float(fit - EVIDENCE * len(scene) - leans - ((scene.biases / BIAS_SIGMA) ** 2).sum() / 2)
+    strain = 2 * np.log1p((scene.leans / LASTING) ** 2 / 4).sum() + _DEAFNESS * _deaf(batch, scene).clip(max=2).sum()
+    return float(fit - EVIDENCE * len(scene) - strain - ((scene.biases / BIAS_SIGMA) ** 2).sum() / 2)
+
+
+def _deaf(batch: Batch, scene: Scene) -> Ints:
+    """(k,) how many working nodes do not hear a source, though they are nearer than one that does: a ghost's mark."""
+    ranges, hears = batch.ranges(scene.positions), scene.hears
+    working = np.bincount(batch.node, minlength=len(scene.scales)) > 0
+    return np.asarray((working & ~hears & (ranges < (ranges * hears).max(1, keepdims=True))).sum(1))
+
+
+def _loose(batch: Batch, scene: Scene, explanation: Explanation) -> Floats:
+    """(n,) how free each bearing is to support a new source.
+
+    A source may be straddling two: then it takes several bearings from one node in one snapshot, or scatters widely.
+    """
+    _, scans = np.unique(batch.slot * len(scene.scales) + batch.node, return_inverse=True)
+    strain = np.where(batch.stated, scene.scales, 1)[batch.node]
+    held = [shares / np.maximum(np.bincount(scans, shares)[scans], strain) for shares in explanation.shares]
+    return np.maximum(1 - sum(held, np.zeros(len(scans))), 0)
 
 
 def crossings(sightings: Sightings, biases: Floats, weights: Floats, rng: np.random.Generator) -> Floats:
@@ -148,7 +185,7 @@ def _anneal(batch: Batch, scene: Scene) -> Scene:
 
 
 def _settle(batch: Batch, scene: Scene) -> Scene:
-    for _ in range(5 * _ROUNDS if len(scene) else 0):
+    for _ in range(_ROUNDS if len(scene) else 0):
         before, scene = scene, improve(batch, scene)
         moves = (scene.positions - before.positions)[..., None]
         moved = (moves * np.linalg.solve(scene.covs, moves)).sum((1, 2)).max()

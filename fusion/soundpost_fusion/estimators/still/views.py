@@ -19,7 +19,7 @@ LASTING = float(np.radians(0.5))
 """The least error that the bearings of a view are taken to share: from survey, reflections and refraction."""
 
 STRAY = float(np.radians(3.0))
-"""A view farther than this from the fit, and than four of its own sigmas, quickly loses its weight."""
+"""A view farther than this from the fit, and than four of its own sigmas, pulls no harder (Huber's loss)."""
 
 _LONGEST_STEP = 0.3  # of a source's range; longer ones outrun the linearisation
 
@@ -59,13 +59,12 @@ class Views:
 
 @dataclass(frozen=True)
 class Adjustment:
-    """Positions (k, dimensions) and offsets (nodes, angles), their uncertainty, and each view's miss (m,) in radians."""
+    """Positions (k, dimensions) and offsets (nodes, angles), and their uncertainty."""
 
     positions: Floats
     biases: Floats
     covs: Floats
     bias_sigmas: Floats
-    misses: Floats
 
 
 def angles_of(offsets: Floats) -> Floats:
@@ -119,7 +118,7 @@ def adjust(views: Views, positions: Floats, biases: Floats, *, biased: bool, rea
 
     errors = wrap(views.angles - angles_of(seen.offset[:, 0]) - biases[views.node])
     weights = views.weights / (1 + views.weights * views.lasting[:, None] ** 2)
-    weights = weights / np.maximum((errors**2 * np.minimum(STRAY**-2, weights / 16)).sum(1, keepdims=True), 1) ** 2
+    weights = weights / np.maximum((errors**2 * np.minimum(STRAY**-2, weights / 16)).sum(1, keepdims=True), 1) ** 0.5
     weighted, unknowns = jacobian * weights[..., None], len(prior)
     pairs = columns[..., None] * unknowns + columns[..., None, :]
     products = weighted[..., None] * jacobian[..., None, :]
@@ -141,4 +140,4 @@ def adjust(views: Views, positions: Floats, biases: Floats, *, biased: bool, rea
     blocks = np.arange(positions.size).reshape(count, size)
     covs = cov[blocks[:, :, None], blocks[:, None, :]] * widening[:, None, None]
     sigmas = np.sqrt(cov.diagonal()[positions.size :]).reshape(biases.shape) if biased else np.zeros_like(biases)
-    return Adjustment(positions + moves / overshoot[:, None], biases, covs, sigmas, errors[:, 0])
+    return Adjustment(positions + moves / overshoot[:, None], biases, covs, sigmas)
