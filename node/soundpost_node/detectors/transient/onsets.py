@@ -20,6 +20,7 @@ _TIME_BANDWIDTH = 6.0  # of an energy window: noise in it then hardly ever reach
 _SHORTEST_WINDOW = 0.003  # seconds; about the length of a muzzle blast
 _GUARD = 0.010  # seconds left out before the window, so that a blunt onset does not raise its own reference
 _REFERENCE = 0.060  # seconds; short enough to part the rounds of automatic fire
+_WINDY_BELOW, _WINDY_MARGIN = 200.0, 3.0  # a band that starts below so many Hz needs so many dB more
 _OVER_PEAK = 2.0  # the least ratio to the reference's own peak
 _SETTLING = 4.5  # periods of the lowest frequency in which the filters forget
 _FADED = 1e-3  # after digital silence, a bang fades to this share of its energy, and a recording that begins does not
@@ -42,11 +43,11 @@ class OnsetFinder:
     def __init__(self, rate: float, band: tuple[float, float], threshold: float) -> None:
         low, high = band
         self._rate = rate
-        self._ratio = 10 ** (threshold / 10)
         self._frame = max(round(_FRAME * rate), 1)
         frames = rate / self._frame
         edges = np.geomspace(low, high, min(math.ceil(math.log(high / low, 4)), 3) + 1)
         self._windows = [math.ceil(max(_TIME_BANDWIDTH / width, _SHORTEST_WINDOW) * frames) for width in np.diff(edges)]
+        self._ratio = 10 ** ((threshold + _WINDY_MARGIN * (edges[:-1, None] < _WINDY_BELOW)) / 10)
         self._guard = math.ceil(_GUARD * frames)
         self._reference = max(math.ceil(_REFERENCE * frames), 2 * self._windows[0])
         self._hold = self._windows[0] // 2 + self._guard
@@ -84,9 +85,8 @@ class OnsetFinder:
 
         onsets, last = [], -self._hold
         for frame in (np.flatnonzero(rising.any(0)) + first - self._hold).tolist():
-            if not any(
-                self._tops(recent, band, frame) for band in np.flatnonzero(rising[:, frame - first + self._hold])
-            ):
+            bands = np.flatnonzero(rising[:, frame - first + self._hold]).tolist()
+            if not any(self._tops(recent, band, frame) for band in bands):
                 continue
             fresh, last = frame - last > self._hold, frame
             peaks = recent[:, frame : frame + self._hold + 1].max(1)
