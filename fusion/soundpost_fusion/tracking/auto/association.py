@@ -13,6 +13,7 @@ from soundpost_fusion.tracking.auto.scan import Scan, error_density
 from soundpost_fusion.tracking.auto.target import Target
 
 _TARGETS_HEARD = 10  # a node is taken to hear only its nearest few, which keeps the cost local
+_CROWD, _BEYOND_CROWD = 32, 3.0  # nor a target more than 3 times as far off as that target's nearest 32 bearings
 _MERGING = np.radians(12.0)  # sources closer than this may pull on each other's peak
 _LOUD_ENOUGH = 2.5  # a source up to this many times farther than another can still pull
 
@@ -49,6 +50,9 @@ def prospects(targets: Sequence[Target], scan: Scan, free: Mask, max_range: floa
 def _prospect(target: Target, scan: Scan, rows: Ints) -> Prospect:
     belief, seen = target.belief, scan.sightings
     state, cov = belief.gate()
+    if len(rows) > _CROWD:
+        ranges = np.linalg.norm(seen.places[rows, :2] - state[:2], axis=1)
+        rows = rows[ranges <= _BEYOND_CROWD * np.partition(ranges, _CROWD)[_CROWD]]
     size, heard = belief.dimensions, seen.heard[rows] + (seen.epoch - belief.time)
     view = sight(belief.motion(state)[:2], seen.places[rows, :size], heard, seen.speed_of_sound)
     jacobian, distances = view.bearing_jacobian(), view.distance

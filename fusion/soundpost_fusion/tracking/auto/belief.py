@@ -102,8 +102,11 @@ class Belief:
                 self.pitch_noise, walk
             )
 
-    def update(self, about: Floats, residuals: Floats, jacobian: Floats, variances: Floats) -> None:
-        """Take in n measurements, linearised about a state, with variances (models, n). This is Joseph's form."""
+    def update(self, about: Floats, residuals: Floats, jacobian: Floats, variances: Floats) -> float:
+        """Take in n measurements, linearised about a state, with variances (models, n).
+
+        Gives their log likelihood. The covariance is updated in Joseph's form, which keeps it positive definite.
+        """
         innovations = residuals - (self.means - about) @ jacobian.T
         cross = self.covs @ jacobian.T
         spread = jacobian @ cross + variances[:, None, :] * np.eye(len(residuals))
@@ -116,3 +119,4 @@ class Belief:
         misfit = np.vecdot(innovations, (inverse @ innovations[..., None])[..., 0]) + np.linalg.slogdet(spread)[1]
         chances = self.chances * np.exp((misfit.min() - misfit) / 2) + 1e-200
         self.chances = chances / chances.sum()
+        return float(np.log(chances.sum()) - (misfit.min() + len(residuals) * np.log(2 * np.pi)) / 2)

@@ -132,6 +132,10 @@ def find_births(pool: Sightings, slots: Ints, fresh: Mask, max_range: float) -> 
         alive &= np.linalg.norm(points - points[best], axis=1) > 0.1 * birth.distance
         if len(mine) > 3 or (len(mine) == 3 and np.isinf(pool.surprise[mine, 1:]).all()):
             spent[mine] = True
+        if len(mine) > _WITNESSES / 3:  # so loud a source is also heard by nodes that had no vote
+            offsets = birth.position - pool.places[:, :2]
+            agree = np.abs(pool.residuals(bearing_of(offsets))) < 3 * np.sqrt(2 * pool.sigmas**2 + _SMEAR**2)
+            spent |= agree & (np.linalg.norm(offsets, axis=1) < 3 * birth.distance)
 
 
 def _crossings(pool: Sightings, tree: KDTree, seeds: Ints, max_range: float) -> Floats:

@@ -7,7 +7,9 @@ import numpy as np
 from soundpost_fusion.tracking.auto.target import Target
 
 _LEAD = 0.45  # nodes' worth of support by which a target must beat one that wants the same bearings
+_CONVINCING = 12.0  # a score that bearings which point anywhere reach once in 160,000 births, at most
 _SAME_SOURCE = 12.0  # squared sigmas
+_TWIN_REACH = 70.0  # metres for each second of travel time, a fifth of the range: targets farther apart are not twins
 _TENTATIVE_STEPS = 2.5  # without a fix, after which a tentative target is dropped
 _COAST = 8.0  # seconds without a fix after which a track ends
 _RECALL = 20.0  # seconds after its last fix in which a source that turns up again gets its old id
@@ -28,6 +30,7 @@ class Roster:
         """Drop what nodes have not placed for too long."""
         coast = max(_COAST, 4 * self._period)
         self.tentative = [t for t in self.tentative if now - t.fixed <= _TENTATIVE_STEPS * max(self._period, 0.6)]
+        self.tentative = [t for t in self.tentative if t.score > -_CONVINCING / 2]
         for target in [t for t in self.confirmed if now - t.fixed > coast]:
             self._end(target)
             self._lost.append(target)
@@ -36,8 +39,9 @@ class Roster:
     def review(self) -> None:
         """Confirm the tentative targets that have earned it, and drop doubles."""
         self.contested = False
+        self._drop_twins()
         for target in sorted(self.tentative, key=lambda t: (t.votes, len(t.support))):
-            sharing = [t for t in self.confirmed + self.tentative if t is not target and t.held & target.held]
+            sharing = [t for t in self.confirmed + self.tentative if t is not target and _contends(t, target)]
             target.rivals = {t for t in target.rivals if t in self.confirmed or t in self.tentative}.union(sharing)
             if any(t.held >= target.held and t.votes >= target.votes and _same(t, target) for t in sharing):
                 self.tentative.remove(target)
@@ -50,6 +54,24 @@ class Roster:
                 self.contested = True
             else:
                 self._confirm(target, rivals)
+
+    def _drop_twins(self) -> None:
+        """Two targets that move as one, and that no node hears apart, have shared out one source's bearings."""
+        targets = sorted(self.confirmed, key=lambda t: t.number or 0) + sorted(self.tentative, key=lambda t: -t.votes)
+        targets = [t for t in targets if len(t.held) > 1]
+        positions = np.array([t.position for t in targets]).reshape(-1, 2)
+        reach = np.array([t.travel for t in targets]) * _TWIN_REACH
+        near = np.triu(np.linalg.norm(positions[:, None] - positions, axis=-1) < np.maximum.outer(reach, reach), 1)
+        dropped: set[Target] = set()
+        for elder, younger in ((targets[i], targets[j]) for i, j in np.argwhere(near)):
+            if elder in dropped or younger in dropped or elder.slots & younger.slots:
+                continue
+            if _apart(elder, younger, rows=2) < 2 * _SAME_SOURCE:
+                dropped.add(younger)
+                if younger.number:
+                    younger.history = younger.history[:-1]
+                    self._end(younger)
+        self.tentative = [t for t in self.tentative if t not in dropped]
 
     def _confirm(self, target: Target, rivals: list[Target]) -> None:
         displaced = [t for t in rivals if t.number and 2 * len(t.held & target.held) > len(t.held)]
@@ -75,6 +97,11 @@ class Roster:
         self.ended.append(target)
 
 
+def _contends(one: Target, other: Target) -> bool:
+    """Whether they rest on the same bearings, by more than the few that line up by chance on a large site."""
+    return 5 * len(one.held & other.held) > min(len(one.held), len(other.held))
+
+
 def _credible(target: Target) -> bool:
     """Unrelated bearings cross too, but then the nodes round about have other things to say."""
     return target.votes >= 1.4 and (target.votes > target.objections + 0.25 or target.votes >= 3.5)
@@ -85,13 +112,23 @@ def _ready(target: Target) -> bool:
     steps = (
         2 if target.votes >= 3.5 or (target.votes > 2.6 and not target.objections) else 3 if target.votes > 2.3 else 4
     )
-    return len(target.support) >= steps and len(target.heard_by) > 1 and bool(target.held) and _credible(target)
+    return (
+        target.score > _CONVINCING
+        and len(target.support) >= steps
+        and len(target.heard_by) > 1
+        and bool(target.held)
+        and _credible(target)
+    )
 
 
-def _apart(one: Target, other: Target) -> float:
+def _apart(one: Target, other: Target, rows: int = 1) -> float:
+    """Squared sigmas between their positions, or with two rows, their positions and velocities."""
+    index = [[row * t.belief.dimensions + axis for row in range(rows) for axis in (0, 1)] for t in (one, other)]
     (mean, cov), (other_mean, other_cov) = one.belief.gate(), other.belief.gate()
-    offset = mean[:2] - other_mean[:2] - one.belief.motion(mean)[1, :2] * (one.belief.time - other.belief.time)
-    return float(offset @ np.linalg.solve(cov[:2, :2] + other_cov[:2, :2], offset))
+    offset = mean[index[0]] - other_mean[index[1]]
+    offset[:2] -= one.belief.motion(mean)[1, :2] * (one.belief.time - other.belief.time)
+    spread = cov[np.ix_(index[0], index[0])] + other_cov[np.ix_(index[1], index[1])]
+    return float(offset @ np.linalg.solve(spread, offset))
 
 
 def _same(one: Target, other: Target) -> bool:

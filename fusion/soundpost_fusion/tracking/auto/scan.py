@@ -37,7 +37,13 @@ class Scan:
 
     @classmethod
     def of(
-        cls, bearings: Sequence[Bearing], dopplers: Sequence[Doppler], raw: Sightings, trust: Trust, headings: Headings, snapshot: float
+        cls,
+        bearings: Sequence[Bearing],
+        dopplers: Sequence[Doppler],
+        raw: Sightings,
+        trust: Trust,
+        headings: Headings,
+        snapshot: float,
     ) -> "Scan":
         """From the records, and the same as arrays."""
         variances, wild, steady = trust.assess(raw)
@@ -60,7 +66,15 @@ class Scan:
     def select(self, rows: Mask) -> "Scan":
         """Some of the bearings, without the frequency readings."""
         records = list(itertools.compress(self.records, rows.tolist()))
-        return Scan(records, self.sightings.select(rows), self.slots[rows], self.clutter[rows], self.local[rows], {}, self.snapshot)
+        return Scan(
+            records,
+            self.sightings.select(rows),
+            self.slots[rows],
+            self.clutter[rows],
+            self.local[rows],
+            {},
+            self.snapshot,
+        )
 
     def followed_by(self, other: "Scan") -> "Scan":
         """This scan with another's bearings after its own."""

@@ -17,6 +17,7 @@ class Moment:
         move: the transition from the step before, averaged over the models as this step weighed them; `noise` likewise.
         nodes: those used, and those rejected.
         shown: whether the position is known well enough to be reported.
+        hindsight: seconds before `time` for which it is reported.
     """
 
     time: float
@@ -26,6 +27,7 @@ class Moment:
     noise: Floats
     nodes: tuple[tuple[str, ...], tuple[str, ...]]
     shown: bool = True
+    hindsight: float = 0.0
 
     @classmethod
     def of(cls, belief: Belief, nodes: tuple[tuple[str, ...], tuple[str, ...]]) -> "Moment":
@@ -33,6 +35,12 @@ class Moment:
         (mean, cov), size = belief.estimate(), 3 * belief.dimensions
         move, noise = ((belief.chances @ each.reshape(len(each), -1)).reshape(size, size) for each in belief.last_move)
         return cls(belief.time, mean[:size], cov[:size, :size], move, noise, nodes)
+
+    def reported(self) -> tuple[float, Floats, Floats]:
+        """The time, the position and velocity (2, dimensions), and their covariance."""
+        back = self.hindsight
+        move = np.kron([[1, -back, back**2 / 2], [0, 1, -back]], np.eye(len(self.mean) // 3))
+        return self.time - back, (move @ self.mean).reshape(2, -1), move @ self.cov @ move.T
 
 
 def smoothed(history: Sequence[Moment]) -> list[Moment]:

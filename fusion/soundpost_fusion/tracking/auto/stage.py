@@ -28,6 +28,10 @@ log = logging.getLogger(__name__)
 _EARSHOT = 1.5  # a node up to this many times farther than a target's supporters should hear it too
 _TOGETHER = 2.2  # steps within which two nodes must support a target to place it
 _SHOWN_COASTING = 3.0  # seconds without any bearing for which a track is still reported
+_HINDSIGHT = 0.5  # of a snapshot: a track is reported for the snapshot's start, since its newest end is its least sure
+_TOLL = 1.2  # minus the log of the chance that a node in earshot reports only something else
+_BACKLOG = 5  # steps from before its confirmation that a track reports
+_STRAINED = 2.5
 _VAGUE = 0.35  # a position this uncertain, against its range, is not reported
 _SMOOTHING_SPAN = 300  # steps of future that a smoothed estimate has at least
 _DIAGNOSED = 24  # bearings, at most, that are solved just to name the reason for giving no track
@@ -56,7 +60,9 @@ class AutoStage:
         reported = len(bearings)
         bearings += [_fainter(bearing) for bearing in bearings if bearing.fainter is not None]
         raw = Sightings.of(bearings, self._options.speed_of_sound, 3, epoch=end, origin=np.zeros(3))
-        scan = Scan.of(bearings, [m for m in measurements if isinstance(m, Doppler)], raw, self._trust, self._headings, self.period)
+        scan = Scan.of(
+            bearings, [m for m in measurements if isinstance(m, Doppler)], raw, self._trust, self._headings, self.period
+        )
         roster.expire(end)
         heard = end + (float(raw.heard.mean()) if bearings else -self.period / 2)
         for target in roster.confirmed + roster.tentative:
@@ -98,7 +104,7 @@ class AutoStage:
         chosen = assign(candidates, scan)
         variances = scan.sightings.sigmas**2 + merging_variances(candidates, chosen, scan)
         explained, settled = np.zeros(len(scan), bool), np.zeros(len(scan), bool)
-        residuals = np.full(len(scan), np.inf)
+        residuals, crowding = np.full(len(scan), np.inf), np.bincount(scan.slots)[scan.slots]
         for prospect in candidates:
             closer = np.abs(prospect.residuals) < np.abs(residuals[prospect.rows])
             residuals[prospect.rows[closer]] = prospect.residuals[closer]
@@ -106,14 +112,17 @@ class AutoStage:
             rows = prospect.rows[mine]
             verdict = target.update(scan, rows, prospect.residuals[mine], variances[rows])
             self._take_stock(target, scan, verdict, prospect)
-            self._trust.learn_scatter(rows, verdict.surprises, verdict.redundancy)
+            # A poor fit says little about a node that offered other bearings too: the wrong one may have been chosen.
+            choices = np.where(verdict.surprises > 4, crowding[rows], 1)
+            self._trust.learn_scatter(rows, verdict.surprises, verdict.redundancy / choices**2)
             used, belief = rows[verdict.used], target.belief
             residuals[rows], explained[used] = verdict.residuals, True
-            # Two nodes agree on any place, so a track that rests on two while others object is open to challenge.
-            settled[used] = len(used) > 2 or (len(used) == 2 and not target.objections)
+            # A track that fits badly, or rests on two nodes while others object, may be a ghost: it can be challenged.
+            settled[used] = target.strain < _STRAINED and (len(used) > 2 or (len(used) == 2 and not target.objections))
             self._headings.note(raw, scan.sightings, used, belief.motion(belief.chances @ belief.means), belief.time)
         judged = np.isfinite(residuals) & primary
-        self._trust.learn_wildness(raw.angles.tolist(), explained, judged)
+        helpful = np.bincount(scan.slots, explained)[scan.slots] > 0
+        self._trust.learn_wildness(raw.angles.tolist(), explained, helpful, judged)
         records = [scan.records[row] for row in np.flatnonzero(judged).tolist()]
         report_verdicts(self._context.observer, records, residuals[judged], explained[judged])
         return explained, settled
@@ -135,7 +144,9 @@ class AutoStage:
         nodes = set(names[used].tolist())
         reach = target.travel * self._options.speed_of_sound
         rejected = _objectors(scan, prospect, used, reach) - nodes
-        target.held = frozenset(used.tolist())
+        target.held, target.slots = frozenset(used.tolist()), frozenset(scan.slots[used].tolist())
+        target.steps += 1
+        target.score -= _TOLL * len(rejected)
         target.heard_by = {n: t for n, t in target.heard_by.items() if now - t < _TOGETHER * self.period}
         target.heard_by |= dict.fromkeys(nodes, now)
         if nodes and len(target.heard_by) > 1:
@@ -148,8 +159,9 @@ class AutoStage:
         moment = Moment.of(target.belief, (tuple(sorted(nodes)), tuple(sorted(rejected))))
         sharp = moment.cov[0, 0] + moment.cov[1, 1] < (_VAGUE * reach) ** 2
         recent = bool(nodes) or now - target.fixed <= max(_SHOWN_COASTING, self.period)
-        kept = target.history if target.number else target.history[-3:]
-        target.history = [*kept, replace(moment, shown=bool(sharp and recent))]
+        hindsight = 0.0 if self._options.smooth else _HINDSIGHT * self.period * min(target.steps - 1, 3) / 3
+        kept = target.history if target.number else target.history[-_BACKLOG:]
+        target.history = [*kept, replace(moment, shown=bool(sharp and recent), hindsight=hindsight)]
 
     def _records(self) -> list[Estimate]:
         records: list[Estimate] = []
@@ -164,11 +176,7 @@ class AutoStage:
             done = len(moments) - keep
             target.history = target.history[done:]
             assert target.number is not None
-            records += [
-                track_record(target.number, m.time, m.mean.reshape(3, -1), m.cov, "auto", m.nodes)
-                for m in moments[:done]
-                if m.shown
-            ]
+            records += [track_record(target.number, *m.reported(), "auto", m.nodes) for m in moments[:done] if m.shown]
         return records
 
     def _why_not(self, bearings: list[Bearing]) -> NoEstimate:

@@ -45,7 +45,10 @@ class Target:
         fixed: the end of the last step in which nodes placed it.
         heard_by: when each node last supported it.
         support: for the latest steps, how many nodes supported it and how many as near reported something else.
-        held: its rows of the current scan.
+        held: its rows of the current scan, and `slots` are theirs.
+        score: the log of how much likelier its measurements are with it than by chance, less a toll for objections.
+        strain: the recent mean of its bearings' surprises, which is 1 when all is well.
+        steps: how many it has lived.
         rivals: the targets that have wanted the same bearings while it was tentative.
         history: its states that have not been reported yet.
     """
@@ -57,6 +60,10 @@ class Target:
     heard_by: dict[str, float] = field(default_factory=dict)
     support: deque[tuple[float, int]] = field(default_factory=lambda: deque(maxlen=4))
     held: frozenset[int] = frozenset()
+    slots: frozenset[int] = frozenset()
+    steps: int = 0
+    score: float = 0.0
+    strain: float = 1.0
     rivals: set["Target"] = field(default_factory=set)
     history: list[Moment] = field(default_factory=list)
     _warps: Warps = field(default_factory=Warps)
@@ -85,7 +92,7 @@ class Target:
         )
         if not count:
             return verdict
-        belief, near = self.belief, rows[:count]
+        belief, near, speed = self.belief, rows[:count], scan.sightings.speed_of_sound
         clutter = scan.clutter[near] + (scan.local[near] if self.number else 0)
         observation = Observation(belief, self._warps, scan, near, variances[:count], clutter)
         if observation.tones and (belief.pitch is None or self._pitch_misses >= _PITCH_LOST):
@@ -101,12 +108,13 @@ class Target:
             gain = cross @ np.linalg.inv(jacobian @ cross + np.diag(((linear.variances + wander) * widening)[kept]))
             state = prior + gain @ (linear.residuals[kept] - jacobian @ (prior - about))
             settled = cov - gain @ cross.T
-            moved = np.hypot(*(state - about)[:2]) / (linear.travel.min() * scan.sightings.speed_of_sound)
-            if moved < 0.01 and len(self.support) > 1:
+            moved = np.hypot(*(state - about)[:2]) / (linear.travel[count // 5] * speed)
+            if moved < 0.03 and len(self.support) > 1:
                 break
         if kept.any():
             noise = linear.variances * widening + np.outer(belief.pitch_noise, linear.wander)
-            belief.update(about, linear.residuals[kept], jacobian, noise[:, kept])
+            likelihood = belief.update(about, linear.residuals[kept], jacobian, noise[:, kept])
+            self.score += likelihood + kept.sum() * np.log(2 * np.pi) - linear.doubt[kept[:count]].sum()
         if observation.tones:
             self._pitch_misses = 0 if kept[-observation.tones :].any() else self._pitch_misses + 1
         if kept[:count].any():
@@ -116,8 +124,10 @@ class Target:
         verdict.surprises[:count] = (errors**2 / (spreads + linear.variances))[:count]
         verdict.redundancy[:count] = (kept * linear.variances / (spreads + linear.variances))[:count]
         verdict.votes[:count] = kept[:count] * np.maximum(
-            1 - (verdict.surprises[:count] > 9) / 2 - linear.doubt / 3, 0.2
+            1 - np.clip(verdict.surprises[:count] - 2, 0, 8) / 12 - linear.doubt / 3, 0.2
         )
+        if kept[:count].any():
+            self.strain += (float(verdict.surprises[:count][kept[:count]].mean()) - self.strain) / 2
         return verdict
 
 

@@ -11,6 +11,7 @@ from soundpost_fusion.estimators.bearings.sightings import TYPICAL_SIGMA, Sighti
 
 _FIRST_EXTRA = math.radians(1.0) ** 2  # a node's sigma knows nothing of wind, ground or how it was set down
 _MEMORY = 40.0  # residuals that the extra variance is averaged over
+_BENEFIT_OF_DOUBT = 4.0  # good residuals that a new node is credited with: an early bad one may be the track's fault
 _WILD_MEMORY = 12.0
 _STEADY_AFTER = 3  # unexplained bearings from one direction that make a local source, such as a generator
 _STEADY_FOR = 5  # snapshots for which it is remembered
@@ -60,13 +61,17 @@ class Trust:
             record, variance = self._current[row], float(self._variances[row])
             record.evidence = min(record.evidence + share, _MEMORY)
             scale = min(variance, record.extra + _FIRST_EXTRA)  # a vague bearing says little about a small extra
-            record.extra = max(record.extra + share / record.evidence * (min(surprise, 16) - 1) * scale, 0.0)
+            weight = share / (record.evidence + _BENEFIT_OF_DOUBT * (surprise > 1) * math.exp(-record.evidence / 5))
+            record.extra = max(record.extra + weight * (min(surprise, 9) - 1) * scale, 0.0)
 
-    def learn_wildness(self, angles: Sequence[float], explained: Mask, judged: Mask) -> None:
-        """Note which of the bearings that a confirmed track could have explained it did."""
+    def learn_wildness(self, angles: Sequence[float], explained: Mask, helpful: Mask, judged: Mask) -> None:
+        """Note which of the bearings that a confirmed track could have explained it did.
+
+        A bearing that was not is no mark against its node if it was `helpful`: another of the same snapshot was.
+        """
         for row in np.flatnonzero(judged).tolist():
             record = self._current[row]
-            target = self._wild / 4 if explained[row] else 0.9
+            target = self._wild / 4 if explained[row] else self._wild if helpful[row] else 0.9
             record.wild += (target - record.wild) / _WILD_MEMORY
             if not explained[row]:
                 apart = abs(math.remainder(angles[row] - record.steady_angle, math.tau))

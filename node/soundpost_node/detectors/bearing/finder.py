@@ -1,5 +1,6 @@
 """The sources in one snapshot of one array."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -90,11 +91,12 @@ class Finder:
             if odds > _LEAST_ODDS and all(abs(wrap(peak.direction[0] - s.direction[0])) > _SAME for s in sources)
         ]
         directions = []
-        for index, peak in enumerate(sources):
+        for index, (peak, crosstalk) in enumerate(zip(sources, look.crosstalk(sources).tolist(), strict=True)):
             vector, others = look.vectors([peak]), sources[:index] + sources[index + 1 :]
             share = evidence.remaining_share(look.remainder(others), vector)[:, 0] if others else shares[:, best]
             snr = evidence.signal_to_noise(share, self._size - len(others))
-            directions.append(self._describe(bands, peak, vector[:, 0], snr, self._size - len(others)))
+            found = self._describe(bands, peak, vector[:, 0], snr, self._size - len(others))
+            directions.append(replace(found, sigma=math.hypot(found.sigma, crosstalk)))
         directions[0] = replace(directions[0], alternatives=tuple(alternatives))
         directions = [direction for direction in directions if direction.sigma < _WORST_SIGMA]
         if len(directions) > self._sources:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from soundpost_common.arrays import Complexes, Floats
+from soundpost_common.geometry import wrap
 from soundpost_node.detectors.bearing import evidence
 from soundpost_node.detectors.bearing.array import steering
 from soundpost_node.detectors.bearing.bands import Bands
@@ -24,6 +25,7 @@ class Look:
         self._size = bands.coherence.shape[-1]
         common = self._size * np.maximum(bands.shared.mean(1), 0.1 / bands.looks)
         self.weights: Floats = common / (1 + common)
+        self._emphasis = self.weights * wavenumbers**2 / (self.weights @ wavenumbers**2)  # in deciding a bearing
 
     def vectors(self, peaks: list[Peak]) -> Complexes:
         """(bands, peaks, microphones)."""
@@ -62,18 +64,35 @@ class Look:
             )
         return found if self._distinct(found) else None
 
+    def crosstalk(self, sources: list[Peak]) -> Floats:
+        """(sources,) the error in each one's bearing that its neighbours cause: more the closer and louder they are.
+
+        The law is fitted to simulated pairs of engines, 3 to 40 degrees apart.
+        """
+        if len(sources) == 1:
+            return np.zeros(1)
+        alike, powers = self._separate(sources)
+        loudness, bearings = self._emphasis @ powers, np.array([source.direction[0] for source in sources])
+        apart = np.abs(wrap(bearings[:, None] - bearings))
+        return np.asarray((0.5 * apart * alike**3 * loudness / (loudness + loudness[:, None])).max(1))
+
     def _steer(self, directions: Floats) -> Complexes:
         return steering(self.wavenumbers, self._scanner.leads(directions))
 
     def _distinct(self, peaks: list[Peak]) -> bool:
         """A source that moves within the snapshot looks like two close ones, but they have the same spectrum."""
-        vectors, weights = self.vectors(peaks), self.weights * self.wavenumbers**2
-        weights = weights / weights.sum()
+        alike, powers = self._separate(peaks)
+        nearest = int(alike[-1, :-1].argmax())
+        if not _CLOSE < alike[-1, nearest] < _DISTINCT:
+            return bool(alike[-1, nearest] <= _CLOSE)
+        balance = powers[:, -1] / (powers[:, -1] + powers[:, nearest])
+        return bool(self._emphasis @ (balance - self._emphasis @ balance) ** 2 > _SAME_SPECTRUM**2)
+
+    def _separate(self, peaks: list[Peak]) -> tuple[Floats, Floats]:
+        """How alike the steering vectors are (peaks, peaks), from 0 to 1, and each one's power (bands, peaks)."""
+        vectors = self.vectors(peaks)
         overlaps = vectors.conj() @ vectors.transpose(0, 2, 1) / self._size
-        alike = np.tensordot(weights, np.abs(overlaps[:, -1, :-1]) ** 2, 1)
-        if not _CLOSE < alike.max() < _DISTINCT:
-            return bool(alike.max() <= _CLOSE)
         beams = np.linalg.solve(overlaps + 0.01 * np.eye(len(peaks)), vectors.conj())
-        powers = quadratic_forms(self._bands.coherence, beams.conj())
-        balance = powers[:, -1] / (powers[:, -1] + powers[:, alike.argmax()])
-        return bool(weights @ (balance - weights @ balance) ** 2 > _SAME_SPECTRUM**2)
+        return np.tensordot(self._emphasis, np.abs(overlaps) ** 2, 1), quadratic_forms(
+            self._bands.coherence, beams.conj()
+        )
