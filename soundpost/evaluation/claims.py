@@ -44,6 +44,7 @@ def claims_of(estimates: Iterable[Estimate]) -> list[Claim]:
 
 def _claim(estimate: Located) -> Claim:
     speed = estimate.speed if isinstance(estimate, Pass) else math.nan
+    latitude, longitude = estimate.latitude, estimate.longitude
     return Claim(
         kind=estimate.kind,
         time=math.nan if estimate.time is None else estimate.time,
@@ -51,7 +52,7 @@ def _claim(estimate: Located) -> Claim:
         track=str(estimate.track) if isinstance(estimate, Track | Source) else None,
         cov=np.array(estimate.cov)[:2, :2],
         speed=math.hypot(estimate.v_east, estimate.v_north) if isinstance(estimate, Track) else speed,
-        globe=None if None in (estimate.latitude, estimate.longitude) else (estimate.latitude, estimate.longitude),  # type: ignore[arg-type]
+        globe=None if latitude is None or longitude is None else (latitude, longitude),
     )
 
 
@@ -64,7 +65,7 @@ def read_claims(path: Path, zone: tzinfo | None = None) -> list[Claim]:
         sheet.require("time", "east", "north", remedy="Write estimates with --format jsonl or --format csv.")
     clock, claims = TableClock(sheet, zone), []
     for row in sheet.rows:
-        kind = row.text("kind").lower() or ("track" if row.has("track") else "fix")
+        kind = row.text("kind").strip().lower() or ("track" if row.has("track") else "fix")
         if kind not in ESTIMATE_KINDS:
             raise row.cell_error("kind", f"is not a kind of estimate. {suggestion(kind, ESTIMATE_KINDS)}")
         if issubclass(ESTIMATE_KINDS[kind], Located):

@@ -103,7 +103,7 @@ def _match_moving(kind: str, claims: Sequence[Claim], sources: Sequence[TrueSour
         scored = (times >= first - EDGE) & (times <= last + EDGE)
     for number, source in enumerate(sources):
         rows = np.flatnonzero(source.spans(times))
-        for row, place, speed in zip(rows, *source.at(times[rows]), strict=True):
+        for row, place, speed in zip(rows.tolist(), *source.at(times[rows]), strict=True):
             if math.isnan(speed):
                 scored[row] = False  # in a gap of the log, an estimate is neither right nor wrong
             else:

@@ -1,5 +1,6 @@
 """Where the sources really were."""
 
+import logging
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,7 +9,10 @@ import numpy as np
 
 from soundpost_common.arrays import Floats, Mask
 from soundpost_common.errors import InputError
+from soundpost_common.tables.names import plain
 from soundpost_common.tables.paths import Waypoints
+
+log = logging.getLogger(__name__)
 
 _LONGEST_GAP = 10.0  # seconds of a GPS log that a straight line may bridge, or else five of its usual steps
 _STILL = 0.01  # metres
@@ -57,7 +61,7 @@ class TrueSource:
 
     def spans(self, times: Floats) -> Mask:
         """Whether each time is between the first row and the last."""
-        return (times >= self.times[0] - EDGE) & (times <= self.times[-1] + EDGE)
+        return np.asarray((times >= self.times[0] - EDGE) & (times <= self.times[-1] + EDGE))
 
     def at(self, times: Floats) -> tuple[Floats, Floats]:
         """(k, 3) places and (k,) speeds, on straight lines between rows; NaN where they are not known."""
@@ -75,9 +79,9 @@ def true_sources(waypoints: Waypoints, *, events: bool, where: str) -> list[True
         return [TrueSource(name or f"#{number}", time[None], place[None]) for number, (name, time, place) in rows]
     rows_of: dict[str, list[int]] = {}
     for row, name in enumerate(waypoints.sources):
-        rows_of.setdefault(name, []).append(row)
+        rows_of.setdefault(name.casefold(), []).append(row)
     sources = []
-    for name, own in rows_of.items():
+    for own in rows_of.values():
         times, firsts, moments = np.unique(waypoints.times[own], return_index=True, return_inverse=True)
         positions = waypoints.positions[own]
         apart = np.linalg.norm((positions - positions[firsts][moments])[:, :2], axis=1)
@@ -86,5 +90,11 @@ def true_sources(waypoints: Waypoints, *, events: bool, where: str) -> list[True
                 f"{where}: at {waypoints.times[own][apart.argmax()]:.3f} s a source is in two places "
                 f"{apart.max():.0f} m apart. Name each source in a 'source' column."
             )
-        sources.append(TrueSource(name, times, positions[firsts]))
+        sources.append(TrueSource(waypoints.sources[own[0]], times, positions[firsts]))
+    paths = {plain(source.name): source.name for source in sources if not source.is_event}
+    for source in sources:
+        if source.is_event and (like := paths.get(plain(source.name))):
+            log.warning(
+                "%s: %r has one row, so it is taken as an event. Is it meant to be %r?", where, source.name, like
+            )
     return sources

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from html import escape
+from typing import Any
 
 import matplotlib
 from matplotlib.axes import Axes
@@ -23,7 +24,7 @@ _MOST_NAMES = 40  # of nodes on a map
 @contextmanager
 def styled() -> Iterator[None]:
     """Draw inside this. Text is left for the browser to set, so names in any script show, and $ is no formula."""
-    style = {
+    style: dict[Any, Any] = {
         "svg.fonttype": "none",
         "text.parse_math": False,
         "text.usetex": False,

@@ -59,7 +59,7 @@ def least_error(fisher: Floats) -> Floats:
     trace = position[:, 0, 0] + position[:, 1, 1]
     determinant = position[:, 0, 0] * position[:, 1, 1] - position[:, 0, 1] ** 2
     known = determinant > _SINGULAR * (fisher[:, 0, 0] + fisher[:, 1, 1]) ** 2
-    return np.sqrt(np.divide(abs(trace), determinant, out=np.full(len(fisher), np.inf), where=known))
+    return np.asarray(np.sqrt(np.divide(abs(trace), determinant, out=np.full(len(fisher), np.inf), where=known)))
 
 
 def best_place(sensing: Sensing, points: Floats, places: Floats, low: Floats, high: Floats) -> Floats | None:

@@ -134,7 +134,7 @@ def _beam_figure(beam: Beam, speed_of_sound: float) -> Figure:
     figure = Figure(figsize=(WIDTH, 3.4))
     grid = figure.add_gridspec(1, 3, width_ratios=(1, 1, 1.7))
     places = figure.add_subplot(grid[0], title="Microphones", xlabel="Right (m)", ylabel="Forward (m)")
-    places.scatter(*beam.mics[:, :2].T, 45, USED)
+    places.scatter(beam.mics[:, 0], beam.mics[:, 1], 45, USED)
     for number, mic in enumerate(beam.mics, 1):
         places.annotate(str(number), mic[:2], (5, 4), textcoords="offset points")
     places.margins(0.15)

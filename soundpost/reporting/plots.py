@@ -76,7 +76,7 @@ def overview(run: Run, matchings: Sequence[Matching]) -> Figure:
     for source in {id(source): source for found in matchings for source in found.sources}.values():
         places = source.positions[:, :2].T
         if source.is_still:
-            axes.scatter(*places[:, 0], 220, "none", edgecolors=INK, linewidths=0.8, label="True place")
+            axes.scatter(places[0, 0], places[1, 0], 220, "none", edgecolors=INK, linewidths=0.8, label="True place")
         else:
             axes.plot(*places, color="#cfd6dc", linewidth=6, solid_capstyle="round", zorder=1, label="True path")
     tracks = tracks_of(run)
@@ -91,7 +91,8 @@ def overview(run: Run, matchings: Sequence[Matching]) -> Figure:
     for kind, (label, colour, marker, size) in _MARKS.items():
         if found := located(run, kind):
             many, places = len(found) > _RASTER_FROM, np.array([each.position[:2] for each in found])
-            axes.scatter(*places.T, size / (1 + 4 * many), colour, marker=marker, lw=0, label=label, rasterized=many)
+            east, north = places.T
+            axes.scatter(east, north, size / (1 + 4 * many), colour, marker=marker, lw=0, label=label, rasterized=many)
             _ellipses(axes, found[:: 1 + len(found) // _MOST_ELLIPSES], colour)
     draw_site(axes, run.site)
     axes.margins(0.08)
@@ -185,7 +186,7 @@ def errors(matchings: Sequence[Matching], clock: TimeAxis) -> Figure:
         axes.scatter(
             times, [each.distance for each in matches], size, colour, marker=marker, label=label, rasterized=many
         )
-    axes.set(ylabel="Error (m)", ylim=(0, None))
+    axes.set(ylabel="Error (m)", ylim=(0, 1.1 * axes.get_ylim()[1]))
     clock.apply(axes)
     _legend(figure)
     return figure

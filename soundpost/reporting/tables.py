@@ -63,7 +63,10 @@ def nodes(run: Run) -> Rows:
             fit = ["", ""]
             if values := [scale * each.residual for each in run.sample[node, kind] if each.residual is not None]:
                 middle = np.median(values)
-                fit = [f"{middle:+z.2f} {unit}", f"{_MAD_TO_SIGMA * np.median(abs(values - middle)):.2f} {unit}"]
+                fit = [
+                    f"{middle:+z.2f} {unit}",
+                    f"{_MAD_TO_SIGMA * np.median(abs(np.array(values) - middle)):.2f} {unit}",
+                ]
             counts = (f"{count:,}" for count in (used + rejected + unjudged, used, rejected))
             rows.append([node, kind, *counts, *(text.replace(" °", "°") for text in fit)])
     return rows
@@ -86,7 +89,7 @@ def _when(time: float | None, clock: TimeAxis) -> str:
 
 def _place(run: Run, estimate: Located) -> list[str]:
     globe = run.site.frame.to_globe(estimate.east, estimate.north) if run.site.frame else ()
-    mirror = "" if estimate.mirror is None else ", or at {:z.0f}, {:z.0f}".format(*estimate.mirror)
+    mirror = "" if estimate.mirror is None else f", or at {estimate.mirror[0]:z.0f}, {estimate.mirror[1]:z.0f}"
     return [
         f"{estimate.east:z.1f}",
         f"{estimate.north:z.1f}",

@@ -16,7 +16,8 @@ NEAREST = 1.0
 
 _OVERSAMPLING = 16  # straight lines between such samples are true to 50 dB at the top of the band, 74 dB at a quarter
 _MARGIN = 384  # samples either side of a block, for the filter's tails
-_TOLERANCE = 1e-10  # seconds
+_IN_CACHE = 32_768  # samples that are best worked on at once
+_TOLERANCE = 1e-9  # seconds
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Air:
     wind: tuple[float, float]
     humidity: float | None
 
-    def travel_time(self, route: Route, listeners: Floats, heard: Floats) -> Floats:
+    def travel_time(self, route: Route, listeners: Floats, heard: Floats, guess: Floats | float = 0.0) -> Floats:
         """(...) seconds for which the sound that reaches `listeners` (..., 3) at `heard` (...) has been under way.
 
         A wave front is a sphere that drifts with the wind, so the time t solves
@@ -36,11 +37,14 @@ class Air:
         """
         wind = np.array([*self.wind, 0.0])
         margin = self.speed_of_sound**2 - wind @ wind
-        travel = np.zeros(listeners.shape[:-1])
+        travel = np.broadcast_to(guess, listeners.shape[:-1])
         for _ in range(200):
             offset = listeners - route.at(heard - travel)
             along = offset @ wind
-            previous, travel = travel, (np.sqrt(along**2 + margin * (offset**2).sum(-1)) - along) / margin
+            previous, travel = (
+                travel,
+                (np.sqrt(along**2 + margin * np.einsum("...i,...i", offset, offset)) - along) / margin,
+            )
             if np.abs(travel - previous).max() < _TOLERANCE:
                 break
         return travel
@@ -51,22 +55,25 @@ class Air:
         Travel times are solved at knots `step` samples apart: `heard` (knots,) are their times, and `mics`
         (mics, knots, 3) the places then. Doppler shift comes of reading the sound at its times of emission.
         """
-        travel = self.travel_time(route, mics, heard)
-        emitted = (heard - travel) * rate
-        distance = travel * self.speed_of_sound
-        first = math.floor(emitted.min()) - _MARGIN
-        size = fft.next_fast_len(math.ceil(emitted.max()) + _MARGIN - first, real=True)
+        ends = self.travel_time(route, mics[:, [0, -1]], heard[[0, -1]])
+        span = (heard[[0, -1]] - ends) * rate
+        first = math.floor(span.min()) - _MARGIN
+        size = fft.next_fast_len(math.ceil(span.max()) + _MARGIN - first, real=True)
         samples = sound(first, first + size)
         result = np.zeros((len(mics), (len(heard) - 1) * step), np.float32)
         if not samples.any():
             return result
+        travel = self.travel_time(route, mics, heard, ends[:, :1] + np.diff(ends) * np.linspace(0, 1, len(heard)))
+        emitted, distance = (heard - travel) * rate, travel * self.speed_of_sound
         fine = self._filtered(samples, rate, np.diff(emitted[0]) / step, distance.mean(0)[[0, -1]])
-        slope = np.diff(fine)
-        for row, places, lengths in zip(result, (emitted - first) * _OVERSAMPLING, distance, strict=True):
-            exact = _between(places, step)
+        places, gains = (emitted - first) * _OVERSAMPLING, (1 / np.maximum(distance, NEAREST)).astype(np.float32)
+        together = max(_IN_CACHE // result.shape[1], 1)
+        for rows in (slice(row, row + together) for row in range(0, len(mics), together)):
+            exact = _between(places[rows], step)
             whole = exact.astype(np.intp)
-            row[:] = fine[whole] + slope[whole] * (exact - whole).astype(np.float32)
-            row *= _between((1 / np.maximum(lengths, NEAREST)).astype(np.float32), step)
+            below = fine.take(whole)
+            result[rows] = below + (fine[1:].take(whole) - below) * (exact - whole).astype(np.float32)
+            result[rows] *= _between(gains[rows], step)
         return result
 
     def _filtered(self, samples: Floats, rate: float, doppler: Floats, distances: Floats) -> Floats:
@@ -85,5 +92,6 @@ class Air:
 
 
 def _between(knots: Floats, step: int) -> Floats:
-    """`step` values on the straight line from each knot towards the next."""
-    return np.asarray(knots[:-1, None] + np.diff(knots)[:, None] * (np.arange(step, dtype=knots.dtype) / step)).ravel()
+    """`step` values on the straight line from each knot of a row towards the next."""
+    shares = np.arange(step, dtype=knots.dtype) / step
+    return np.asarray(knots[:, :-1, None] + np.diff(knots)[..., None] * shares).reshape(len(knots), -1)

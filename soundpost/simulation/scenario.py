@@ -50,9 +50,10 @@ def load_scenario(scenario: ScenarioLike) -> Scenario:
             raise replace(top, table="site").error(key, f"a scenario cannot have this key. {remedy}")
     entries = list(toml_entries(tables.get("node", []), top, "node"))
     travels = [_travel(entry, place) for entry, place in entries]
-    site_tables = {name: table for name, table in tables.items() if name not in _OWN_TABLES}
+    site_tables: dict[str, Any] = {"site": {}} | {name: tables[name] for name in tables if name not in _OWN_TABLES}
     site_tables["node"] = [_site_entry(entry) for entry, _ in entries]
     site = site_from(site_tables, top)
+    site_tables["site"] = {"name": site.name, **(general or {})}
     return Scenario(
         site=site,
         site_tables=site_tables,

@@ -155,3 +155,11 @@ def test_the_command(tmp_path, truth):
     arguments = ("evaluate", tmp_path / "found.jsonl", truth(*road("car", 0)))
     assert ["RMSE", "(m)", "2.00"] in [line.split() for line in soundpost(*arguments).stdout.splitlines()]
     assert json.loads(soundpost(*arguments, "--format", "jsonl").stdout)["coverage"] == 1
+
+
+def test_a_slip_in_a_source_name_is_forgiven_or_pointed_out(truth, caplog):
+    scores = evaluate(
+        follow(1, range(11), 0), truth(*road("car", 0, range(9)), ("CAR", 9, 90, 0), ("car.", 10, 100, 0))
+    )
+    assert scores[0].scored == 10
+    assert "'car.' has one row" in caplog.text

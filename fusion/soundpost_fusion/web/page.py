@@ -2,15 +2,14 @@
 
 import base64
 import json
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
-
-import js_lib_leaflet
 
 from soundpost_fusion.web.documents import to_json
 
 STATIC = Path(__file__).parent / "static"
-LEAFLET = Path(js_lib_leaflet.__file__).parent / "static" / "js_lib_leaflet"
+LEAFLET = Path(str(files("js_lib_leaflet"))) / "static" / "js_lib_leaflet"
 
 
 def standalone_map(recording: dict[str, Any]) -> str:

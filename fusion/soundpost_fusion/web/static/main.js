@@ -20,6 +20,8 @@ let nodes = site.nodes;
 let connected = !feed.live;
 let behind = true; // the stream has a gap, to be filled from the store
 let frame = null;
+let pending = null;
+let cost = 0; // milliseconds that the last render took
 
 const view = new View(site, redraw, pick);
 const panel = new Panel(pick, redraw);
@@ -29,7 +31,16 @@ function redraw() {
   frame ??= requestAnimationFrame(render);
 }
 
+/** For news, which on a large site comes faster than is worth drawing. */
+function redrawSoon() {
+  pending ??= setTimeout(() => {
+    pending = null;
+    redraw();
+  }, 4 * cost);
+}
+
 function render() {
+  const began = performance.now();
   frame = null;
   const playback = timeline.time !== null;
   const time = timeline.time ?? status.time ?? status.stored?.[1] ?? null;
@@ -46,6 +57,7 @@ function render() {
   if (byId("link").textContent !== words) Object.assign(byId("link"), { textContent: words }).dataset.state = state;
   const alerts = connected ? status.problems.join("\n") : "No link to the base station. This is what it last said.";
   if (byId("alerts").textContent !== alerts) Object.assign(byId("alerts"), { textContent: alerts, hidden: !alerts });
+  cost = Math.min(performance.now() - began, 250);
 }
 
 /** A click on a node or a record. A record with no place of its own stands for its node or its moment. */
@@ -100,7 +112,7 @@ if (feed.live) {
     records(records) {
       present.add(records);
       status.time = records.time ?? status.time;
-      redraw();
+      redrawSoon();
     },
     lost() {
       connected = false;

@@ -8,7 +8,8 @@ const RADIANS = Math.PI / 180;
 const GRID_PIXELS = 56; // the least between grid lines
 const LEAD = 3; // seconds of travel that a track's arrow shows
 const PASS_SECONDS = 6; // of a pass that are drawn either side of its time
-const MANY_NODES = 60; // beyond which they are drawn small
+const CROWDED = 45; // pixels between nodes below which, on a large site, healthy ones are mere dots
+const MANY_NODES = 30;
 
 export class Painter {
   constructor(canvas, site) {
@@ -16,7 +17,8 @@ export class Painter {
     this.pen = canvas.getContext("2d");
     this.site = site;
     const range = (key) => Math.max(...site.nodes.map((node) => node[key])) - Math.min(...site.nodes.map((node) => node[key]));
-    this.rayLength = Math.max(1.6 * Math.hypot(range("east"), range("north")) / Math.sqrt(site.nodes.length), 100);
+    this.spacing = Math.hypot(range("east"), range("north")) / Math.sqrt(2 * site.nodes.length);
+    this.rayLength = Math.max(2.3 * this.spacing, 100);
   }
 
   /** Paint, and return what can be clicked, as { at, thing }. `screen` turns metres into pixels. */
@@ -42,7 +44,8 @@ export class Painter {
     for (const fix of scene.fixes.slice(0, -1)) this.#fill(this.#circle(this.#at(fix), 2.5), "--fix", 0.4);
     for (const pass of scene.passes) this.#pass(pass, 1 - 0.7 * age(pass) / RECENT);
     for (const event of scene.events) this.#event(event, age(event));
-    for (const node of nodes) this.#node(node, scene.heard.has(node.id), nodes.length > MANY_NODES ? 4 : 7);
+    const crowded = nodes.length > MANY_NODES && this.spacing * this.scale < CROWDED;
+    for (const node of nodes) this.#node(node, scene.heard.has(node.id), crowded);
     for (const record of aims) this.#source(record);
     this.#placeLabels();
     return this.targets;
@@ -122,7 +125,7 @@ export class Painter {
     const toward = [Math.sin(ray.bearing * RADIANS), Math.cos(ray.bearing * RADIANS)];
     const hits = aims.map(({ east, north }) => [east - ray.east, north - ray.north])
       .filter(([east, north]) => east * toward[0] + north * toward[1] > Math.cos(8 * RADIANS) * Math.hypot(east, north));
-    const length = hits.length ? 1.35 * Math.min(...hits.map((offset) => Math.hypot(...offset))) : this.rayLength;
+    const length = hits.length && !rejected ? 1.35 * Math.min(...hits.map((offset) => Math.hypot(...offset))) : this.rayLength;
     const ends = [this.#at(ray), this.screen(ray.east + length * toward[0], ray.north + length * toward[1])];
     const colour = this.colour(rejected ? "--rejected" : "--ray");
     const fading = this.pen.createLinearGradient(...ends.flat());
@@ -198,15 +201,20 @@ export class Painter {
   }
 
   /** Health shows in the sign on a node as well as in its colour. */
-  #node(node, hearing, half) {
+  #node(node, hearing, crowded) {
+    const half = 7;
     const [x, y] = this.#at(node);
     if (x < -half || y < -half || x > this.size.x + half || y > this.size.y + half) return;
     const colour = `--${node.state ?? "finished"}`;
     const unwell = node.state === "unwell" || node.state === "silent";
-    const radius = unwell ? 7 : half;
+    if (crowded && !unwell) {
+      this.#fill(this.#circle([x, y], 2), colour, 0.7);
+      this.targets.push({ at: [x, y], thing: node, faint: true });
+      return;
+    }
     if (hearing) this.#fill(this.#circle([x, y], 2.3 * half), "--ray", 0.16);
     const path = new Path2D();
-    path.roundRect(x - radius, y - radius, 2 * radius, 2 * radius, radius / 2);
+    path.roundRect(x - half, y - half, 2 * half, 2 * half, half / 2);
     this.#marker(path, node, colour);
     const signs = { unwell: "M0-3.5v3.7M0 3.4v.1", silent: "M-3-3l6 6M3-3l-6 6" };
     this.pen.save();
@@ -214,9 +222,7 @@ export class Painter {
     if (unwell) this.#stroke(new Path2D(signs[node.state]), "--panel", 2);
     else if (node.state !== "waiting") this.#fill(this.#circle([0, 0], half / 3), "--panel");
     this.pen.restore();
-    if (unwell || half > 4 || this.scale * this.rayLength > 200) {
-      this.labels.push({ at: [x, y], text: node.id, colour: "--ink", rank: unwell ? 0.5 : 1 });
-    }
+    this.labels.push({ at: [x, y], text: node.id, colour: "--ink", rank: unwell ? 0.5 : 1 });
   }
 
   /** The most important first, each on the first side where it covers nothing. */
@@ -224,7 +230,8 @@ export class Painter {
     const { pen, size } = this;
     pen.font = `600 12px ${this.font}`;
     pen.setLineDash([]);
-    const taken = [...this.targets.map(({ at }) => at), ...this.clear].map(([x, y]) => [x - 6, y - 6, x + 6, y + 6]);
+    const taken = [...this.targets.filter(({ faint }) => !faint).map(({ at }) => at), ...this.clear]
+      .map(([x, y]) => [x - 6, y - 6, x + 6, y + 6]);
     const free = ([left, top, right, bottom]) => left > 0 && right < size.x && top > 0 && bottom < size.y
       && !taken.some((box) => left < box[2] && right > box[0] && top < box[3] && bottom > box[1]);
     for (const { at: [x, y], text, colour } of this.labels.sort((a, b) => a.rank - b.rank).slice(0, 300)) {

@@ -103,7 +103,9 @@ export class View {
       ...(things.length > 1 ? [] : [-1, 1].map((side) => [first.east + side * LEAST_EXTENT, first.north + side * LEAST_EXTENT])),
     ];
     this.#moving = true;
-    this.map.fitBounds(L.latLngBounds(points.map((point) => this.place(...point))).pad(0.14), { animate: false });
+    this.map.fitBounds(L.latLngBounds(points.map((point) => this.place(...point))).pad(0.12), {
+      animate: false, paddingBottomRight: [0, 40], // room for the scale and the key
+    });
     this.#moving = false;
     this.fitted = true;
   }

@@ -60,7 +60,7 @@ export function title(record) {
     case "enter": return `Track ${record.track} entered ${record.zone}`;
     case "leave": return `Track ${record.track} ${record.ended ? "ended in" : "left"} ${record.zone}`;
     case "flyby": return `Flyby at ${record.node}`;
-    default: return record.kind[0].toUpperCase() + record.kind.slice(1) + (record.event ? ` ${record.event}` : "");
+    default: return record.kind[0].toUpperCase() + record.kind.slice(1) + [record.event, record.label].map((name) => (name ? ` ${name}` : "")).join("");
   }
 }
 
