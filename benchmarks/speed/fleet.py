@@ -107,7 +107,7 @@ class Fleet:
 
     def sources(self, when: float) -> Floats:
         """(sources, 2)."""
-        angles = self._phases + when % 1e6 * _SPEED / _RADIUS
+        angles = self._phases + when * _SPEED / _RADIUS
         return self._centres + _RADIUS * np.stack([np.cos(angles), np.sin(angles)], -1)
 
     def frames(self, end: float) -> list[bytes]:

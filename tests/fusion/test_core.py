@@ -220,7 +220,7 @@ def test_a_flood_is_limited_at_the_door_and_before_the_engine(site):
     for _ in range(5000):
         station.send("c", b"\xc1")
     station.drive(range(15))
-    assert station.tally.dropped["rate"] > 1000 and station.tally.dropped["malformed"] > 1000
+    assert station.tally.dropped["rate"] > 1000 and station.tally.dropped["malformed"] > 100
     assert station.tally.unused["c", "flood"] == 600 - 16
     assert len(station.replies["a"]) == 15 and station.tracks()
 

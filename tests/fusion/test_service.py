@@ -6,6 +6,7 @@ import re
 import signal
 import socket
 import subprocess
+import time
 from contextlib import ExitStack, closing
 from pathlib import Path
 
@@ -22,7 +23,19 @@ from soundpost_common.records import as_dict
 from soundpost_fusion.service.run import run_fusion
 from soundpost_node.link.spool import Spool
 from soundpost_node.service import run_node
-from support.link import PLACES, client, fusion, get, in_thread, make_site, metric, process, recorded_site
+from support.link import (
+    EPOCH,
+    PLACES,
+    bearing,
+    client,
+    fusion,
+    get,
+    in_thread,
+    make_site,
+    metric,
+    process,
+    recorded_site,
+)
 from support.system import eventually, free_ports, program
 
 
@@ -58,19 +71,20 @@ def test_the_live_service_gives_what_replay_gives(tmp_path):
 
 
 def test_killing_either_side_loses_and_doubles_nothing(tmp_path):
-    site = recorded_site(tmp_path, seconds=60)
-    with process("node", site.path, "a", "--speed", 6):
-        eventually((tmp_path / "a.spool").exists)
-        with process("fusion", site.path):
-            eventually(lambda: get(site.fusion.http, "/healthz") and stored_count(site) > 3)
-        with fusion(site):
-            eventually(lambda: metric(site.fusion.http, "node_progress_timestamp_seconds") > site.nodes[0].start + 40)
+    site = recorded_site(tmp_path, seconds=150)
+    with process("fusion", site.path) as service:
+        eventually(lambda: get(site.fusion.http, "/healthz"))
+        with process("node", site.path, "a", "--speed", 6) as node:
+            eventually(lambda: stored_count(site) > 35)
+            service.kill()
+            time.sleep(1)  # so that the node is killed with measurements in its spool
+            assert node.poll() is None
     with fusion(site):
         run_node(site, "a", speed=1000)
         assert list(stored_measurements(site)) == measured(site, "a")
         assert metric(site.fusion.http, "measurements_duplicate_total") < 30  # it did not start over
         run_node(site, "a", speed=1000)
-        assert metric(site.fusion.http, "measurements_duplicate_total") >= 59  # and once finished, it does
+        assert metric(site.fusion.http, "measurements_duplicate_total") >= 149  # and once finished, it does
     assert list(stored_measurements(site)) == measured(site, "a")
     with closing(Spool(tmp_path / "a.spool", 1, 1)) as spool:
         assert (spool.count, spool.bookmark) == (0, None)
@@ -124,3 +138,14 @@ def test_mistakes_get_a_remedy(tmp_path):
             attempt()
     with fusion(site), pytest.raises(InputError, match=r"\[fusion\] listen: cannot listen on .* in use"):
         run_fusion(site)
+
+
+def test_a_long_backlog_drains_within_fusions_rate_limit(tmp_path):
+    site = recorded_site(tmp_path, seconds=3)
+    backlog = [bearing("a", EPOCH - 10_000 + second) for second in range(4000)]
+    with closing(Spool(tmp_path / "a.spool", 10, 1)) as spool:
+        spool.append([wire.pack(m) for m in backlog], time.time())
+    with fusion(site):
+        run_node(site, "a", speed=100)
+        assert metric(site.fusion.http, "messages_dropped_total") == 0
+    assert list(stored_measurements(site)) == backlog + measured(site, "a")

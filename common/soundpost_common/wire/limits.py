@@ -4,16 +4,16 @@ MAX_MESSAGE_BYTES = 16_384
 MAX_MEASUREMENTS = 256  # in one report
 MAX_ITEMS = 1024  # in any array or map
 MAX_DEPTH = 8  # of nested arrays and maps
-BYTES_PER_SECOND = 100_000  # about 3,000 bearings, which is a few percent of a core
-BURST_SECONDS = 10.0  # lets a link that was blocked deliver its queue at once
-MESSAGE_COST = 256  # bytes charged on top of each message's own, for the work that even an empty one makes
+WORK_PER_SECOND = 1500  # about 1,000 bearings, which is under a tenth of a core
+BURST_SECONDS = 2.0  # lets a link that was blocked deliver its queue at once
+_MESSAGE_WORK, _BYTE_WORK = 2, 1 / 64  # the work that a measurement makes is 1
 
 
 class Allowance:
-    """A token bucket over the bytes of one node. `share` is the part of the limit to use."""
+    """A token bucket over the work that one node makes for fusion. `share` is the part of the limit to use."""
 
     def __init__(self, share: float = 1.0) -> None:
-        self._rate = share * BYTES_PER_SECOND
+        self._rate = share * WORK_PER_SECOND
         self._tokens = self._rate * BURST_SECONDS
         self._counted: float | None = None
 
@@ -24,6 +24,10 @@ class Allowance:
         self._counted = now
         return self._tokens > 0
 
-    def spend(self, size: int) -> None:
+    def spend_on_message(self, size: int) -> None:
         """Charge for a message of this many bytes."""
-        self._tokens -= size + MESSAGE_COST
+        self._tokens -= _MESSAGE_WORK + size * _BYTE_WORK
+
+    def spend_on_measurements(self, count: int) -> None:
+        """Charge for the measurements that it holds."""
+        self._tokens -= count

@@ -92,7 +92,7 @@ class Core:
         if not member.allowance.remains(now.steady):
             self.tally.drop("rate", f"node '{caller.node}' sends too fast")
             return
-        member.allowance.spend(len(frame))
+        member.allowance.spend_on_message(len(frame))
         try:
             message = wire.decode(frame, caller.node, member.node.position)
         except wire.Malformed as error:
@@ -108,6 +108,7 @@ class Core:
             if (round_trip := now.steady - message.echo / 1e6) >= 0:
                 member.clock.observe(message.clock, now.time, round_trip, now.steady)
             return
+        member.allowance.spend_on_measurements(message.count)
         self._take_report(member, caller, message, now)
         if message.count or message.last:
             self._acks.append((routing_id, wire.Ack(message.first, message.count)))

@@ -12,6 +12,7 @@ from zmq.utils import z85
 from soundpost_common import wire
 from soundpost_common.addresses import Address
 from soundpost_common.daemon import cannot_listen, open_socket
+from soundpost_common.errors import InputError
 from soundpost_common.keys import ROLES, Keys, Role
 from soundpost_common.site import Site
 from soundpost_fusion.service.tally import Tally
@@ -94,10 +95,15 @@ class Gateway:
 
     def refresh_keys(self) -> None:
         """Notice keys that were added or revoked. Call it every second or two."""
-        if self._publisher is None:  # its port has had time to come free
-            self._publisher = self._bind(zmq.PUB, "publish", "subscribers")
+        revoked = self._read_keys()
+        if self._publisher is None:
+            try:
+                self._publisher = self._bind(zmq.PUB, "publish", "subscribers")
+            except InputError as error:  # its port comes free only some time after it was closed
+                self._tally.log("publish", "%s", error)
+            return
         self._publisher.poll(0)  # while nothing is published, only this lets it clear away subscribers that have left
-        if "subscribers" in self._read_keys() and self._publisher.curve_server:
+        if "subscribers" in revoked and self._publisher.curve_server:
             self._publisher.close()  # the only way to hang up on one; the others reconnect by themselves
             self._publisher = None
 

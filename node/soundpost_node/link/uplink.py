@@ -79,6 +79,7 @@ class Uplink:
         while self.linked and self._allowance.remains(now) and self._socket.poll(0, zmq.POLLOUT):
             if (report := next(reports, None)) is None:
                 break
+            self._allowance.spend_on_measurements(len(report.rows))
             self._send(report)
 
     def close(self) -> None:
@@ -136,7 +137,7 @@ class Uplink:
 
     def _send(self, message: wire.Report | wire.Status) -> None:
         frame = wire.encode(message)
-        self._allowance.spend(len(frame))
+        self._allowance.spend_on_message(len(frame))
         with suppress(zmq.Again):  # the link has just gone, and the outbox is rewound when it is back
             self._socket.send(frame, zmq.NOBLOCK)
             self.sent_bytes += len(frame)
