@@ -41,7 +41,7 @@ class Roster:
         self.contested = False
         self._drop_twins()
         for target in sorted(self.tentative, key=lambda t: (t.votes, len(t.support))):
-            sharing = [t for t in self.confirmed + self.tentative if t is not target and _contends(t, target)]
+            sharing = [t for t in self.confirmed + self.tentative if t is not target and _overlap(t.held, target.held)]
             target.rivals = {t for t in target.rivals if t in self.confirmed or t in self.tentative}.union(sharing)
             if any(t.held >= target.held and t.votes >= target.votes and _same(t, target) for t in sharing):
                 self.tentative.remove(target)
@@ -64,7 +64,7 @@ class Roster:
         near = np.triu(np.linalg.norm(positions[:, None] - positions, axis=-1) < np.maximum.outer(reach, reach), 1)
         dropped: set[Target] = set()
         for elder, younger in ((targets[i], targets[j]) for i, j in np.argwhere(near)):
-            if elder in dropped or younger in dropped or elder.slots & younger.slots:
+            if elder in dropped or younger in dropped or _overlap(elder.slots, younger.slots):
                 continue
             if _apart(elder, younger, rows=2) < 2 * _SAME_SOURCE:
                 dropped.add(younger)
@@ -97,9 +97,9 @@ class Roster:
         self.ended.append(target)
 
 
-def _contends(one: Target, other: Target) -> bool:
-    """Whether they rest on the same bearings, by more than the few that line up by chance on a large site."""
-    return 5 * len(one.held & other.held) > min(len(one.held), len(other.held))
+def _overlap(one: frozenset[int], other: frozenset[int]) -> bool:
+    """Whether two targets share more bearings than the few that line up by chance on a large site."""
+    return 5 * len(one & other) > min(len(one), len(other))
 
 
 def _credible(target: Target) -> bool:

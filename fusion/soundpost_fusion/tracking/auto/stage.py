@@ -32,6 +32,7 @@ _HINDSIGHT = 0.5  # of a snapshot: a track is reported for the snapshot's start,
 _TOLL = 1.2  # minus the log of the chance that a node in earshot reports only something else
 _BACKLOG = 5  # steps from before its confirmation that a track reports
 _STRAINED = 2.5
+_OUTVOTED = 4  # among this many times more objectors, a target's supporters may have lined up by chance
 _VAGUE = 0.35  # a position this uncertain, against its range, is not reported
 _SMOOTHING_SPAN = 300  # steps of future that a smoothed estimate has at least
 _DIAGNOSED = 24  # bearings, at most, that are solved just to name the reason for giving no track
@@ -149,7 +150,7 @@ class AutoStage:
         target.score -= _TOLL * len(rejected)
         target.heard_by = {n: t for n, t in target.heard_by.items() if now - t < _TOGETHER * self.period}
         target.heard_by |= dict.fromkeys(nodes, now)
-        if nodes and len(target.heard_by) > 1:
+        if len(target.heard_by) > 1 and len(nodes) > len(rejected) // _OUTVOTED:
             target.fixed = now
         if nodes or rejected:
             silent = len(target.heard_by.keys() - set(names[prospect.rows].tolist())) if len(nodes) == 1 else 0
@@ -158,7 +159,7 @@ class AutoStage:
             )
         moment = Moment.of(target.belief, (tuple(sorted(nodes)), tuple(sorted(rejected))))
         sharp = moment.cov[0, 0] + moment.cov[1, 1] < (_VAGUE * reach) ** 2
-        recent = bool(nodes) or now - target.fixed <= max(_SHOWN_COASTING, self.period)
+        recent = len(nodes) > len(rejected) // _OUTVOTED or now - target.fixed <= max(_SHOWN_COASTING, self.period)
         hindsight = 0.0 if self._options.smooth else _HINDSIGHT * self.period * min(target.steps - 1, 3) / 3
         kept = target.history if target.number else target.history[-_BACKLOG:]
         target.history = [*kept, replace(moment, shown=bool(sharp and recent), hindsight=hindsight)]

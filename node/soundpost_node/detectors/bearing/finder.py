@@ -62,11 +62,13 @@ class Finder:
         # Loading makes up for too few looks, and for the phase errors of misplaced microphones.
         self._loading = 0.01 + 0.1 * min(self._size / splitter.bins, 3) ** 2 + 2 * (wavenumbers * mic_error) ** 2
         gaps = np.linalg.norm(layout.mics[:, None, :2] - layout.mics[:, :2], axis=-1)
+        diffuse = np.sinc(np.multiply.outer(wavenumbers, gaps) / np.pi) + 0.02 * np.eye(self._size)
+        self._echoes = diffuse.astype(np.complex64) if small else None
         self._all_round = (j0(np.multiply.outer(wavenumbers, gaps)) / self._size**2).astype(np.float32)
 
     def find(self, bands: Bands) -> list[Direction]:
         """Up to `max_sources` directions, the clearest first."""
-        look = Look(bands, self._scanner, bands.frequencies * self._per_hertz)
+        look = Look(bands, self._scanner, bands.frequencies * self._per_hertz, self._echoes)
         spectrum = self._spectrum(bands.coherence, self._loading, self._sources)
         starts, heights, lowest = self._scanner.coarse(spectrum, look.wavenumbers, look.weights)
         if not len(starts):

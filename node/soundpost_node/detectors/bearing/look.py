@@ -18,9 +18,14 @@ _SAME_SPECTRUM = 0.16  # spread over the bands of one's share of their joint pow
 
 
 class Look:
-    """Bands that hold only noise would only add noise, so each has a weight: the Wiener gain of a beam in it."""
+    """Bands that hold only noise would only add noise, so each has a weight: the Wiener gain of a beam in it.
 
-    def __init__(self, bands: Bands, scanner: Scanner, wavenumbers: Floats) -> None:
+    `echoes` (bands, microphones, microphones) is the coherence of sound from all sides, for an array so small that
+    this could pass for a source.
+    """
+
+    def __init__(self, bands: Bands, scanner: Scanner, wavenumbers: Floats, echoes: Complexes | None) -> None:
+        self._echoes = echoes
         self._bands, self._scanner, self.wavenumbers = bands, scanner, wavenumbers
         self._size = bands.coherence.shape[-1]
         common = self._size * np.maximum(bands.shared.mean(1), 0.1 / bands.looks)
@@ -49,8 +54,12 @@ class Look:
         hidden, _, least = self._scanner.coarse(rest, self.wavenumbers, self.weights)
         if not len(hidden):
             return None
-        shares = evidence.remaining_share(rest, self._steer(np.concatenate([hidden[:1], starts[:_PEAKS_TRIED]])))
-        factors = evidence.log_bayes_factor(shares.T, np.zeros(1), size, self._bands.looks)
+        tried, background = self._steer(np.concatenate([hidden[:1], starts[:_PEAKS_TRIED]])), np.zeros(1)
+        if self._echoes is not None:
+            background = evidence.remaining_share(Remainder.of(self._echoes, self.vectors(sources)), tried).T
+        factors = evidence.log_bayes_factor(
+            evidence.remaining_share(rest, tried).T, background, size, self._bands.looks
+        )
         if factors.max() < evidence.CONVINCING:
             return None
         if factors[1:].max() > max(_AS_GOOD * factors[0], evidence.CONVINCING):
