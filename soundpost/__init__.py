@@ -16,12 +16,20 @@ if TYPE_CHECKING:
         locate_bearings,
         locate_frequencies,
     )
+    from soundpost.calls import locate_calls
+    from soundpost.checkup import AudioFile, Checkup, Finding, check_site
+    from soundpost.evaluation import Score, evaluate
     from soundpost.offline.calibration import calibrate
     from soundpost.offline.recordings import measure, replay
     from soundpost.offline.tables import locate
     from soundpost.output import write_records
-    from soundpost.simulation import simulate
+    from soundpost.planning import Plan, plan
+    from soundpost.reporting import report
+    from soundpost.simulation import Simulation, simulate
+    from soundpost.starter import init_site
+    from soundpost.stored import stored_estimates, stored_measurements
     from soundpost_common.errors import InputError, NoEstimate
+    from soundpost_common.geodesy import Frame
     from soundpost_common.records import (
         Arrival,
         Bearing,
@@ -55,12 +63,20 @@ _HOMES = {
         "locate_bearings",
         "locate_frequencies",
     ],
+    "soundpost.calls": ["locate_calls"],
+    "soundpost.checkup": ["AudioFile", "Checkup", "Finding", "check_site"],
+    "soundpost.evaluation": ["Score", "evaluate"],
     "soundpost.offline.calibration": ["calibrate"],
     "soundpost.offline.recordings": ["measure", "replay"],
     "soundpost.offline.tables": ["locate"],
     "soundpost.output": ["write_records"],
-    "soundpost.simulation": ["simulate"],
+    "soundpost.planning": ["Plan", "plan"],
+    "soundpost.reporting": ["report"],
+    "soundpost.simulation": ["Simulation", "simulate"],
+    "soundpost.starter": ["init_site"],
+    "soundpost.stored": ["stored_estimates", "stored_measurements"],
     "soundpost_common.errors": ["InputError", "NoEstimate"],
+    "soundpost_common.geodesy": ["Frame"],
     "soundpost_common.records": [
         "Arrival",
         "Bearing",
@@ -88,15 +104,19 @@ _HOMES = {
 
 __all__ = [
     "Arrival",
+    "AudioFile",
     "Bearing",
     "Bias",
+    "Checkup",
     "Device",
     "Doppler",
     "Enter",
     "Estimate",
     "Event",
+    "Finding",
     "Fix",
     "Flyby",
+    "Frame",
     "InputError",
     "Leave",
     "Located",
@@ -104,26 +124,37 @@ __all__ = [
     "NoEstimate",
     "Options",
     "Pass",
+    "Plan",
+    "Score",
+    "Simulation",
     "Site",
     "Source",
     "Table",
     "Track",
     "as_dict",
     "calibrate",
+    "check_site",
+    "evaluate",
     "find_arrivals",
     "find_bearings",
     "find_frequencies",
+    "init_site",
     "list_devices",
     "load_site",
     "locate",
     "locate_arrivals",
     "locate_bearings",
+    "locate_calls",
     "locate_frequencies",
     "measure",
+    "plan",
     "read_measurements",
     "read_path",
     "replay",
+    "report",
     "simulate",
+    "stored_estimates",
+    "stored_measurements",
     "write_records",
 ]
 

@@ -90,7 +90,7 @@ def as_dict(record: Measurement | Estimate) -> dict[str, Any]:
         value = getattr(record, field.name)
         if value is None or (isinstance(value, float) and not math.isfinite(value)):
             continue
-        if value != () or isinstance(record, Estimate):
+        if not isinstance(value, tuple) or value or isinstance(record, Estimate):
             plain[field.name] = _nested(value, list)
     return plain
 
