@@ -4,9 +4,10 @@ import itertools
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from soundpost.offline.recordings import Progress, measure
+from soundpost.offline.spans import plan_jobs, run_job
 from soundpost.offline.stream import Refusals
 from soundpost.stored import stored_estimates
 from soundpost_common.errors import InputError, NoEstimate
@@ -107,17 +108,31 @@ def replayed(site: Site, options: Options, start: float, end: float, workers: in
     """Replay the recordings between two times."""
     run = Run(site)
     witness = _Witness(run)
-    measurements = measure(site, workers=workers, progress=progress)
-    wanted = (m for m in itertools.takewhile(lambda m: m.time < end, measurements) if m.time >= start)
+    wanted = measure(site, workers=workers, progress=progress)
     _open_recordings(run)
     for recording in run.recordings.values():
         if max(start, recording.start) < min(end, recording.end):
             run.cover(max(start, recording.start), min(end, recording.end))
     if run.span[0] > run.span[1]:
         raise InputError(f"{site.path}: there is no audio between those times. `soundpost check` lists what there is.")
+    if math.isfinite(start) or math.isfinite(end):
+        wanted = _measured_between(run, start, end, progress)
     run.keep(_drive(Engine(Context(options, witness), site.frame, site.zones), map(witness.note, wanted)))
     witness.settle()
     return run
+
+
+def _measured_between(run: Run, start: float, end: float, progress: Progress | None) -> Iterator[Measurement]:
+    """Only the audio near these times is read, however long the recordings are."""
+    recordings = [(run.site.node(node), recording) for node, recording in run.recordings.items()]
+    jobs = [job for job in plan_jobs(run.site, recordings) if job.end > start and job.start < end]
+    for _, span in itertools.groupby(enumerate(jobs, 1), lambda numbered: numbered[1].start):
+        found: list[Measurement] = []
+        for done, job in span:
+            found += run_job(replace(job, start=max(job.start, start), end=min(job.end, end))).measurements
+            if progress:
+                progress(done, len(jobs))
+        yield from sorted(found, key=lambda measurement: (measurement.time, measurement.node))
 
 
 def _drive(engine: Engine, measurements: Iterable[Measurement]) -> Iterator[Estimate]:

@@ -41,10 +41,8 @@ class Air:
         for _ in range(200):
             offset = listeners - route.at(heard - travel)
             along = offset @ wind
-            previous, travel = (
-                travel,
-                (np.sqrt(along**2 + margin * np.einsum("...i,...i", offset, offset)) - along) / margin,
-            )
+            squared = np.einsum("...i,...i", offset, offset)
+            previous, travel = travel, (np.sqrt(along**2 + margin * squared) - along) / margin
             if np.abs(travel - previous).max() < _TOLERANCE:
                 break
         return travel

@@ -18,7 +18,8 @@ from support.station import LOCATED, T0, drive, running_station
 
 expect.set_options(timeout=60_000)
 MARKUP = "<img src=x onerror=alert(1)>"
-RAY_TEAL, REJECTED_RED, NODE_GREEN = (13, 148, 136), (220, 38, 38), (21, 128, 61)
+RAY_TEAL, NODE_GREEN = (13, 148, 136, 12), (21, 128, 61, 12)  # red, green, blue, and how far off a pixel may be
+REJECTED_RED = (220, 38, 38, 100)  # this ray lies on a grid line, which pales it
 
 
 @pytest.fixture(scope="module")
@@ -35,11 +36,11 @@ def page(browser):
 
 def painted(page, colour):
     """The (x, y) of the canvas pixels that have this colour, and are not faint."""
-    script = """([r, g, b]) => {
+    script = """([r, g, b, tolerance]) => {
         const canvas = document.querySelector("canvas"), found = [];
         const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
         for (let k = 0; k < data.length; k += 4) {
-            if (data[k + 3] > 120 && Math.hypot(data[k] - r, data[k + 1] - g, data[k + 2] - b) < 12) {
+            if (data[k + 3] > 120 && Math.hypot(data[k] - r, data[k + 1] - g, data[k + 2] - b) < tolerance) {
                 found.push([k / 4 % canvas.width, Math.floor(k / 4 / canvas.width)]);
             }
         }

@@ -169,10 +169,14 @@ def test_recorders_clip_only_when_told_to(caplog):
     assert "n0 clips" in caplog.text
 
 
-def test_a_scene_of_a_month_starts_in_little_memory():
+def test_memory_does_not_grow_through_a_scene_of_a_month(monkeypatch):
+    monkeypatch.setattr("soundpost.simulation.sources._KEPT_CHUNKS", 2)
+    made = scene([{"position": [90, 0], "speed": 5, "curvature": 0.01}], duration=30 * 86400, rate=16000)
+    blocks, held = made.blocks("n0"), []
     tracemalloc.start()
-    blocks = scene([{"position": [90, 0], "speed": 5, "curvature": 0.01}], duration=30 * 86400).blocks("n0")
-    assert next(blocks).samples.any()
-    peak = tracemalloc.get_traced_memory()[1]
+    for _ in range(2):
+        assert all(next(blocks).samples.any() for _ in range(25))
+        held.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
-    assert peak < 30e6
+    assert held[1] - held[0] < 4e5  # a quarter of what 25 s of one channel would take
+    assert held[1] < 10e6

@@ -50,7 +50,7 @@ export class History {
     const kinds = groupBy(within(this.#estimates, RECENT), "kind");
     const of = (kind, life = RECENT) => (kinds.get(kind) ?? []).filter((record) => record.time >= time - life);
     const heard = within(this.#measurements, this.fresh);
-    const bearings = groupBy(heard.filter((record) => record.bearing != null), "node");
+    const bearings = groupBy(heard.filter((record) => record.kind === "bearing"), "node");
     return {
       time,
       tracks: [...groupBy(of("track", TRAIL), "track").values()].map((trail) => (
