@@ -27,8 +27,9 @@ class Doppler(Measurement):
 class Pass(Located):
     """An engine's pass, as its state at `time`. `curvature` is in 1/m, positive to the left.
 
-    `drift` is the standard deviation of the engine's own pitch during the pass, in Hz. Where there is a `mirror`
-    position, `mirror_course` and `mirror_curvature` complete the second path.
+    `drift` is the standard deviation of the engine's own pitch during the pass, in Hz. `height` above the nodes is
+    given only for a source that proved to be airborne. Where there is a `mirror` position, `mirror_course` and
+    `mirror_curvature` complete the second path.
     """
 
     kind: ClassVar[str] = "pass"
@@ -40,6 +41,7 @@ class Pass(Located):
     course_sigma: float | None = None
     curvature_sigma: float | None = None
     drift: float | None = None
+    height: float | None = None
     mirror_course: float | None = None
     mirror_curvature: float | None = None
 

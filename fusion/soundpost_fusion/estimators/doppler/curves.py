@@ -16,9 +16,11 @@ MAD_TO_SIGMA = 1.4826
 _RATIOS = np.array(sorted({top / bottom for top in range(1, 5) for bottom in range(1, 5)}))
 _JUMP_TOLERANCE = 0.06  # relative; how near to a ratio of harmonics a jump must be, with noise and a pass on top
 _WILD = 5.0  # sigmas from the running median
+_WILD_BEND = 9.0  # times the lower third of the second differences: about four sigmas
 _LEAST_SIGMA = 1e-4  # relative; sound cards' clocks differ by this much, whatever a reading claims
 _STANDING = 5.0  # m; a node that strays further adds a Doppler shift of its own, which the model lacks
 _UNLIKE = 2.0  # a node's noise is its own only if it differs from the others' by this factor
+_UNISON = 0.1  # of a curve's own variation; two curves that differ by less are one
 _SHAPE_POINTS = 200  # readings enough to find the shape of a curve
 
 
@@ -30,11 +32,14 @@ class Shape:
     extremes and a slope. `swing` is about speed / c, and `significance` is the swing in its own sigmas.
     """
 
-    pitch: float
     swing: float
     time: float
     width: float
     significance: float
+
+    def since(self, time: float) -> "Shape":
+        """The same shape, with its time counted from this one."""
+        return replace(self, time=self.time - time)
 
 
 @dataclass(frozen=True)
@@ -59,7 +64,7 @@ class Curve:
     def scaled(self, ratio: float) -> "Curve":
         """The curve on another harmonic."""
         arrays = {name: getattr(self, name) * ratio for name in ("frequencies", "ratios", "sigmas", "smooth")}
-        return replace(self, shape=replace(self.shape, pitch=self.shape.pitch * ratio), **arrays)
+        return replace(self, **arrays)
 
 
 def curves_of(readings: Sequence[Doppler], epoch: float) -> list[Curve]:
@@ -77,6 +82,20 @@ def harmonic_ratio(ratio: float) -> tuple[float, float]:
     return float(_RATIOS[misses.argmin()]), float(misses.min())
 
 
+def in_unison(curves: Sequence[Curve], speed_of_sound: float) -> bool:
+    """Whether all nodes hear one curve, apart from travel times, as they do when the source stands still."""
+    first = max(curves, key=lambda curve: len(curve.times))
+    for curve in curves:
+        reach = float(np.linalg.norm(curve.place - first.place)) / speed_of_sound
+        shared = (curve.times > first.times[0] + reach) & (curve.times < first.times[-1] - reach)
+        if shared.sum() >= FEWEST_READINGS:
+            delayed = curve.times[shared] + reach * np.linspace(-1, 1, 9)[:, None]
+            differences = np.interp(delayed, first.times, first.smooth) - curve.smooth[shared]
+            if differences.std(1).min() > _UNISON * curve.smooth.std():
+                return False
+    return True
+
+
 def running_median(values: Floats) -> Floats:
     """Of five, which drops up to two wild values in a row and leaves a steady rise or fall as it is."""
     index = np.abs(np.arange(len(values))[:, None] + np.arange(-2, 3))
@@ -87,7 +106,9 @@ def running_median(values: Floats) -> Floats:
 def noise_of(values: Floats) -> float:
     """The standard deviation of white noise on a smooth curve, from second differences, unmoved by wild values."""
     bends = np.sort(np.abs(values[2:] - 2 * values[1:-1] + values[:-2]))
-    return MAD_TO_SIGMA * float(bends[len(bends) // 2]) / math.sqrt(6)
+    # One wild value spoils three differences, so first leave out those far above the lower third.
+    tame = int(np.searchsorted(bends, _WILD_BEND * bends[len(bends) // 3], side="right"))
+    return MAD_TO_SIGMA * float(bends[tame // 2]) / math.sqrt(6)
 
 
 def _curve(readings: list[Doppler], epoch: float) -> Curve | None:
@@ -111,12 +132,25 @@ def _unjumped(frequencies: Floats) -> Floats:
     if np.abs(np.diff(np.log(frequencies))).max() < math.log(4 / 3) - _JUMP_TOLERANCE:
         return ratios
     start = int(np.argsort(frequencies)[len(frequencies) // 2])
-    for indices in (range(start + 1, len(ratios)), range(start - 1, -1, -1)):
-        recent = [float(frequencies[start])] * 3
-        for index in indices:
-            ratio, miss = harmonic_ratio(sorted(recent[-3:])[1] / frequencies[index])
-            ratios[index] = ratio if miss < _JUMP_TOLERANCE else 1.0
-            recent.append(float(frequencies[index] * ratios[index]))
+    ratios[start:] = _followed(frequencies[start:].tolist())
+    ratios[start::-1] = _followed(frequencies[start::-1].tolist())
+    return ratios
+
+
+def _followed(frequencies: list[float]) -> list[float]:
+    """Factors that keep readings on the first one's harmonic. A jump counts once three readings agree on it."""
+    ratios, held, recent = [], 1.0, frequencies[:1] * 3
+    for index, heard in enumerate(frequencies):
+        expected, ahead = sorted(recent[-3:])[1], frequencies[index : index + 3]
+        if abs(math.log(heard * held / expected)) < 2 * _JUMP_TOLERANCE:
+            recent.append(heard * held)
+        elif len(ahead) == 3 and max(ahead) < (1 + _JUMP_TOLERANCE) * min(ahead):
+            ratio, miss = harmonic_ratio(expected / heard)
+            # A jump of less than an octave must be more exact, since a fast pass falls almost as far.
+            if ratio == 1 or miss < _JUMP_TOLERANCE * min(1.5 * math.log2(ratio / held) ** 2, 1):
+                held = ratio
+            recent = [heard * held] * 3
+        ratios.append(held)
     return ratios
 
 
@@ -139,15 +173,22 @@ def _shape(times: Floats, frequencies: Floats) -> Shape:
     pitch = float(frequencies.mean() - amplitude * means[best])
     scatter = math.sqrt(max(float(centred @ centred) - match**2, 0) / len(times)) + _LEAST_SIGMA * pitch
     width, centre = divmod(best, len(centres))
-    return Shape(pitch, amplitude / pitch, float(centres[centre]), float(widths[width]), match / scatter)
+    return Shape(amplitude / pitch, float(centres[centre]), float(widths[width]), match / scatter)
 
 
 def _on_one_harmonic(curves: list[Curve]) -> list[Curve]:
     """All curves on the harmonic that most nodes hold, or else on the lowest."""
-    pitches = np.sort([curve.shape.pitch for curve in curves])
+    middles = [_middle(curve) for curve in curves]
+    pitches = np.sort(middles)
     agreeing = (np.abs(np.log(pitches[:, None] / pitches)) < 2 * _JUMP_TOLERANCE).sum(1)
     common = pitches[agreeing.argmax()]
-    return [curve.scaled(harmonic_ratio(common / curve.shape.pitch)[0]) for curve in curves]
+    return [curve.scaled(harmonic_ratio(common / middle)[0]) for curve, middle in zip(curves, middles, strict=True)]
+
+
+def _middle(curve: Curve) -> float:
+    """Midway between the pitch coming and going, which is near the emitted one at any node."""
+    ordered, spared = np.sort(curve.smooth), len(curve.smooth) // 10
+    return float(ordered[spared] + ordered[-1 - spared]) / 2
 
 
 def _with_pooled_noise(curves: list[Curve]) -> list[Curve]:

@@ -10,7 +10,11 @@ from soundpost_fusion.estimators.doppler.model import CURVATURE, EXACT, SPEED, h
 FASTEST = 0.45
 """The highest speed that is searched, as a share of the speed of sound."""
 _TIGHTEST = 1 / 8  # 1/m; tighter circles only fit the noise
-_SETTLED = 1e-3  # a step that would gain less than this share of one reading's cost is not worth taking
+_USUAL_BEND = 1 / 500  # 1/m; the scale of the Cauchy prior on curvature, since most of a road is nearly straight
+_POOR_STEP = 0.3  # a step that gains less than this share of its promise has overshot the valley
+_HORIZON = 20  # steps at its present gain in which a hypothesis must be able to come close to the leader
+_CLOSE = 4.0  # readings' worth of cost
+_SETTLED = 3e-4  # a step that would gain less than this share of one reading's cost is not worth taking
 
 
 @dataclass(frozen=True)
@@ -51,10 +55,11 @@ class Problem:
     """N readings near the origin of time and space, and the model to fit to them.
 
     Attributes:
-        places: (N, 3), with heights above the path's plane.
+        places: (N, 3), with heights above the ground.
         weights: one over each reading's sigma; zero for a wild reading.
         nodes: the number of each reading's node.
         free: how many of the state's leading elements are fitted; the others stay as they start.
+        prior: whether the straighter of two paths that fit alike is preferred; without, this is the paper's (3).
     """
 
     times: Floats
@@ -66,6 +71,7 @@ class Problem:
     pitch: Pitch = field(default_factory=Pitch)
     free: int = 5
     steps: int = EXACT
+    prior: bool = True
 
     def only(self, chosen: Mask) -> "Problem":
         """The same problem with some of its readings."""
@@ -78,7 +84,7 @@ class Projection:
     """K states, each with the pitch that suits it best.
 
     Attributes:
-        cost: (K,) the sum of squared weighted residuals, and the prior's penalty on the drift.
+        cost: (K,) the sum of squared weighted residuals, and the priors' penalties on drift and curvature.
         residuals, pitch, emitted, distance: (K, N) Hz measured minus fitted; and the frequency, time and range of
             each emission.
         jacobian: (K, free, N) of the weighted prediction, at a fixed pitch.
@@ -108,6 +114,8 @@ def project(problem: Problem, states: Floats, *, jacobian: bool = True) -> Proje
     residuals = problem.frequencies - pitch * heard.factor
     weighted = weights * residuals
     cost = np.vecdot(weighted, weighted) + np.square(amplitudes[:, 0, 1:]).sum(1)
+    curvature = states[:, CURVATURE]
+    cost += 2 * problem.prior * np.log1p((curvature / _USUAL_BEND) ** 2)
     if not jacobian:
         return Projection(cost, residuals, pitch, heard.emitted, heard.distance, *np.empty((3, 0)))
     slopes = heard.factor_jacobian * (weights * pitch)[:, None]
@@ -118,11 +126,15 @@ def project(problem: Problem, states: Floats, *, jacobian: bool = True) -> Proje
     shared = slopes @ design.mT
     information = slopes @ slopes.mT - shared @ inverse @ shared.mT
     gradient = (slopes @ weighted[:, :, None])[:, :, 0]
+    if problem.prior and problem.free > CURVATURE:
+        stiffness = 2 / (_USUAL_BEND**2 + curvature**2)
+        information[:, CURVATURE, CURVATURE] += stiffness
+        gradient[:, CURVATURE] -= stiffness * curvature
     return Projection(cost, residuals, pitch, heard.emitted, heard.distance, slopes, information, gradient)
 
 
 def refine(problem: Problem, starts: Floats, iterations: int = 30) -> tuple[Floats, Floats]:
-    """Descend from each of (K, 5) starts with Levenberg-Marquardt damping. Gives the states and costs, best first.
+    """Descend from each start with Levenberg-Marquardt damping. Gives the states and costs, best first.
 
     A hypothesis is left where it is once it has settled, or when it could not catch up with the leader.
     """
@@ -131,24 +143,25 @@ def refine(problem: Problem, starts: Floats, iterations: int = 30) -> tuple[Floa
     costs, information, gradient = first.cost, first.information, first.gradient
     damping = np.full(len(states), 1e-3)
     identity = np.eye(problem.free)
-    for iteration in range(iterations):
+    for _ in range(iterations):
         diagonal = np.abs(np.diagonal(information, axis1=1, axis2=2))
         ridge = damping[:, None] * (diagonal + 1e-9 * diagonal.max(1, keepdims=True) + 1e-12)
         steps = np.linalg.solve(information + ridge[:, :, None] * identity, gradient[:, :, None])[:, :, 0]
         gains = np.vecdot(steps, gradient)
-        unit = costs.min() / len(problem.times)
-        hopeless = costs - (iterations - iteration) * gains > 2 * costs.min()
-        (active,) = np.nonzero((gains > _SETTLED * unit + 1e-12) & ~hopeless)
+        unit, behind = costs.min() / len(problem.times), costs - costs.min()
+        catching_up = np.maximum(behind - _CLOSE * unit, behind / 10) / _HORIZON
+        (active,) = np.nonzero(gains > np.maximum(_SETTLED * unit, catching_up) + 1e-12)
         if not len(active):
             break
         trials = states[active]
         trials[:, : problem.free] += steps[active]
         trial = project(problem, _bounded(trials, problem.speed_of_sound))
-        better = trial.cost < costs[active]
+        achieved = (costs[active] - trial.cost) / gains[active]
+        better = achieved > 0
         moved = active[better]
         states[moved], costs[moved] = trials[better], trial.cost[better]
         information[moved], gradient[moved] = trial.information[better], trial.gradient[better]
-        damping[active] = np.where(better, damping[active] / 8, np.maximum(damping[active] * 10, 1e-2))
+        damping[active] = np.where(achieved > _POOR_STEP, damping[active] / 5, np.maximum(damping[active] * 6, 1e-2))
     order = np.argsort(costs, kind="stable")
     return states[order], costs[order]
 

@@ -8,15 +8,16 @@ import numpy as np
 from soundpost_common.errors import NoEstimate
 from soundpost_common.geometry import compass_degrees
 from soundpost_common.records import Doppler, Flyby, Pass, placed
-from soundpost_fusion.estimators.doppler.checks import check_fit, check_flyby, check_pass, passing_times, rival
+from soundpost_fusion.estimators.doppler.checks import check_fit, check_flyby, check_pass, passing_times, with_rivals
 from soundpost_fusion.estimators.doppler.curves import FEWEST_READINGS, Curve, curves_of
-from soundpost_fusion.estimators.doppler.model import COURSE, CURVATURE, EAST, NORTH, SPEED, mirrored
+from soundpost_fusion.estimators.doppler.model import COURSE, CURVATURE, EAST, HEIGHT, NORTH, SPEED, mirrored
 from soundpost_fusion.estimators.doppler.solve import Solution, restated, solve
 from soundpost_fusion.options import Options
 
 Judge = Callable[[Doppler, float, bool], None]
 _LEAST_SWING = 0.002  # relative; a pitch that falls by less is an idling engine's, or a hum
 _LEAST_SIGNIFICANCE = 3.5  # sigmas; the best of the many shapes that are tried reaches about 3 on noise
+_UNSEEN_DRIFT = 0.001  # relative; a drift with the shape of a pass leaves no residual at one node, yet is there
 _SUSPECTS = 3  # nodes that are left out in turn, when all together give no pass
 
 
@@ -90,9 +91,10 @@ def _pass(solution: Solution, options: Options, epoch: float, event: str | None,
     check_fit(solution)
     passing = [time for time, _ in passing_times(solution).values()]
     solution = restated(solution, float(np.mean(passing or [0.0])))
-    check_pass(solution, options.max_range)
-    state, cov, origin = solution.states[0], solution.cov, solution.origin[:2]
-    mirror = rival(solution, mirrored(state, np.array([curve.place - solution.origin for curve in solution.curves])))
+    state, origin = solution.states[0], solution.origin[:2]
+    places = np.array([curve.place - solution.origin for curve in solution.curves])
+    cov, mirror = with_rivals(solution, mirrored(state, places))
+    check_pass(solution, cov, options.max_range)
     shares = np.bincount(solution.problem.nodes, solution.used) / np.bincount(solution.problem.nodes)
     nodes = tuple(curve.node for curve, share in zip(solution.curves, shares, strict=True) if share > 0.5)
     return Pass(
@@ -110,6 +112,7 @@ def _pass(solution: Solution, options: Options, epoch: float, event: str | None,
         course_sigma=math.degrees(math.sqrt(cov[COURSE, COURSE])),
         curvature_sigma=math.sqrt(cov[CURVATURE, CURVATURE]),
         drift=solution.drift,
+        height=abs(float(state[HEIGHT])) if len(state) > HEIGHT else None,
         mirror=None if mirror is None else tuple((origin + mirror[:2]).tolist()),
         mirror_course=None if mirror is None else compass_degrees(mirror[COURSE]),
         mirror_curvature=None if mirror is None else float(mirror[CURVATURE]),
@@ -122,6 +125,7 @@ def _flyby(solution: Solution, options: Options, epoch: float, event: str | None
     solution = restated(solution, float(-solution.states[0, NORTH] / solution.states[0, SPEED]))
     check_flyby(solution, options.max_range)
     state, sigmas = np.abs(solution.states[0]).tolist(), np.sqrt(np.diagonal(solution.cov)).tolist()
+    unseen = _UNSEEN_DRIFT * options.speed_of_sound
     return Flyby(
         time=epoch + solution.time,
         event=event,
@@ -129,7 +133,7 @@ def _flyby(solution: Solution, options: Options, epoch: float, event: str | None
         speed=state[SPEED],
         distance=state[EAST],
         frequency=solution.frequency,
-        speed_sigma=sigmas[SPEED],
-        distance_sigma=sigmas[EAST],
-        time_sigma=sigmas[NORTH] / state[SPEED],
+        speed_sigma=math.hypot(sigmas[SPEED], unseen),
+        distance_sigma=math.hypot(sigmas[EAST], 2 * state[EAST] * unseen / state[SPEED]),
+        time_sigma=math.hypot(sigmas[NORTH], state[EAST] * unseen / state[SPEED]) / state[SPEED],
     )

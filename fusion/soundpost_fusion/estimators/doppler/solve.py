@@ -7,15 +7,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from soundpost_common.arrays import Floats, Mask
-from soundpost_fusion.estimators.doppler.curves import MAD_TO_SIGMA, Curve
+from soundpost_fusion.estimators.doppler.curves import MAD_TO_SIGMA, Curve, in_unison
 from soundpost_fusion.estimators.doppler.drift import likeliest_pitch
 from soundpost_fusion.estimators.doppler.fit import Problem, Projection, covariance, project, refine
-from soundpost_fusion.estimators.doppler.model import SPEED, advanced
+from soundpost_fusion.estimators.doppler.model import HEIGHT, SPEED, advanced
 from soundpost_fusion.estimators.doppler.starts import distinct, search
 
-_ROUNDS = 4
+POOR_FIT = 1.8
+"""The scale of residuals, in sigmas, beyond which they are more than noise."""
+_AIRBORNE = 30.0  # twice the log likelihood ratio that it takes to lift a source off the ground
+_ROUNDS = 5
+_RIVALS = 4  # local minima that are carried from round to round
 _TRUSTED, _WILD = 3.0, 6.0  # sigmas; a reading's weight falls from one to zero between them
-_MISLEADING = 0.08  # a drift or misfit above this share of the Doppler swing may have misled the search
+_MISLEADING = 0.12  # a drift above this share of the Doppler swing may have misled the search
 _LEAST_SCALE = 0.5  # of the noise seen between successive readings, or of a stated sigma, whatever the residuals
 _MOST_CORRELATION = 0.9
 
@@ -64,47 +68,74 @@ class Solution:
         return 0.0 if self.problem.pitch.steady else float(self.fit.pitch[0, self.used].std())
 
     @property
+    def misfit(self) -> float:
+        """The part of the residuals, in Hz, that the noise does not account for."""
+        return math.sqrt(max(self.scale**2 - 1, 0)) * float(np.median(self.sigmas))
+
+    @property
     def swing(self) -> float:
         """The Doppler shift, in Hz, of the source coming straight at a node."""
         return self.frequency * abs(float(self.states[0, SPEED])) / self.problem.speed_of_sound
 
 
-def solve(curves: Sequence[Curve], speed_of_sound: float) -> Solution:
-    """Fit a circular path to several curves, or a straight one heading north to a single curve."""
+def posed(curves: Sequence[Curve], speed_of_sound: float) -> tuple[Problem, Floats, float]:
+    """The curves as one problem with a steady pitch, and the place and time that it counts from."""
     origin = np.median([curve.place for curve in curves], axis=0)
     time = float(np.median([curve.shape.time for curve in curves]))
     nodes = np.repeat(np.arange(len(curves)), [len(curve.times) for curve in curves])
-    sigmas = np.concatenate([curve.sigmas for curve in curves])
     problem = Problem(
         np.concatenate([curve.times for curve in curves]) - time,
         np.array([curve.place - origin for curve in curves])[nodes],
         np.concatenate([curve.frequencies for curve in curves]),
-        np.concatenate([curve.tame for curve in curves]) / sigmas,
+        np.concatenate([curve.tame / curve.sigmas for curve in curves]),
         nodes,
         speed_of_sound,
         free=5 if len(curves) > 1 else 3,
     )
-    centred = [replace(curve, shape=replace(curve.shape, time=curve.shape.time - time)) for curve in curves]
-    if len(curves) > 1:
-        states, costs = search(problem, centred)
-    else:
-        speed = speed_of_sound * max(curves[0].shape.swing, 1e-3)
-        states, costs = refine(problem, np.array([[speed * curves[0].shape.width, 0, speed, 0, 0]]))
-    solution = _assessed(problem, curves, origin, time, states, costs, sigmas)
+    return problem, origin, time
 
-    searches = 2 if len(curves) > 1 else 0
+
+def solve(curves: Sequence[Curve], speed_of_sound: float) -> Solution:
+    """Fit a circular path to several curves, or a straight one heading north to a single curve."""
+    problem, origin, time = posed(curves, speed_of_sound)
+    sigmas = np.concatenate([curve.sigmas for curve in curves])
+    shapes = [curve.shape.since(time) for curve in curves]
+    if len(curves) > 1:
+        states, costs = search(problem, shapes)
+    else:
+        speed = speed_of_sound * max(shapes[0].swing, 1e-3)
+        states, costs = refine(problem, np.array([[speed * shapes[0].width, 0, speed, 0, 0]]))
+    solution = _assessed(problem, curves, origin, time, states, costs, sigmas)
+    if in_unison(curves, speed_of_sound):
+        return _settled(solution, searches=0)
+    grounded = _settled(solution, searches=2)
+    if len(curves) < 3 or (not grounded.drift and grounded.scale < POOR_FIT):
+        return grounded
+    # What looked like drift or misfit may be height. A path on the ground can mimic an aircraft's, far from the truth.
+    aloft = replace(grounded.problem, free=HEIGHT + 1)
+    flying = _moved(grounded, aloft, *search(aloft, shapes, grounded.states[:1]))
+    if grounded.costs[0] - flying.costs[0] < _AIRBORNE * max(flying.scale, 1) ** 2:
+        return grounded
+    flying = _settled(flying, searches=1)
+    return flying if flying.scale < POOR_FIT else grounded
+
+
+def _settled(solution: Solution, searches: int) -> Solution:
+    """The solution once its drift and weights have settled, with a new search if the drift proves large."""
+    shapes = [curve.shape.since(solution.time) for curve in solution.curves]
     for _ in range(_ROUNDS):
-        problem = _revised(solution)
-        if problem is None:
+        if (problem := _revised(solution)) is None:
             break
-        misfit = float(np.std(solution.fit.residuals[0])) + solution.drift
-        if searches and misfit > _MISLEADING * solution.swing and solution.scale + solution.drift / sigmas.mean() > 1.5:
-            searches -= 1
-            states, costs = search(problem, centred, solution.states[:2])
-        else:
-            states, costs = distinct(problem, *refine(problem, solution.states))
-        solution = _assessed(problem, curves, origin, time, states, costs, sigmas)
+        solution = _moved(solution, problem, *distinct(problem, *refine(problem, solution.states[:_RIVALS])))
+        if searches and _may_be_misled(solution):
+            states, costs = search(problem, shapes, solution.states[:2])
+            searches = searches - 1 if costs[0] < solution.costs[0] / 2 else 0  # a far better path needs a new drift
+            solution = _moved(solution, problem, states, costs)
     return solution
+
+
+def _moved(solution: Solution, problem: Problem, states: Floats, costs: Floats) -> Solution:
+    return _assessed(problem, solution.curves, solution.origin, solution.time, states, costs, solution.sigmas)
 
 
 def restated(solution: Solution, seconds: float) -> Solution:
@@ -114,6 +145,11 @@ def restated(solution: Solution, seconds: float) -> Solution:
     states = advanced(solution.states, seconds)
     fit = project(problem, states[:1])
     return replace(solution, problem=problem, time=solution.time + seconds, states=states, fit=fit)
+
+
+def _may_be_misled(solution: Solution) -> bool:
+    """Whether a search that knew nothing of the drift or the wild readings may have missed the best path."""
+    return solution.scale > POOR_FIT or solution.drift > _MISLEADING * solution.swing
 
 
 def _revised(solution: Solution) -> Problem | None:
@@ -141,7 +177,7 @@ def _assessed(
     sigmas: Floats,
 ) -> Solution:
     fit = project(problem, states[:1])
-    freedom = max(np.count_nonzero(problem.weights) - problem.free - 1, 1)
+    freedom = max(int(np.count_nonzero(problem.weights)) - problem.free - 1, 1)
     scale = max(math.sqrt(fit.cost[0] / freedom), _LEAST_SCALE)
     weighted = problem.weights * fit.residuals[0]
     neighbours = np.diff(problem.nodes) == 0

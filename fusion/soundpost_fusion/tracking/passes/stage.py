@@ -32,6 +32,10 @@ class _Passage:
     fall: Fall
     since: float
 
+    @property
+    def under_way(self) -> bool:
+        return self.fall is self.trace.falling
+
 
 class PassStage:
     """Gives one `Pass` for each source that goes by a group of nodes, or a `Flyby` where only one node heard it.
@@ -57,16 +61,16 @@ class PassStage:
         for reading in measurements:
             if isinstance(reading, Doppler) and 0 < reading.frequency < math.inf:
                 self._follow(reading)
-        self._collect(end)
+        live = self._collect(end)
         while self._waiting and end - self._waiting[0].since > _STALE:
             del self._waiting[0]
             self._observer.refused("pass", NoEstimate("overloaded", "more passes at once than can be solved"))
-        return self._solve_ready(end, _SOLVES)
+        return self._solve_ready(live, end, _SOLVES)
 
     def finish(self) -> Sequence[Pass | Flyby]:
         """The stream has ended: solve what there is."""
-        self._collect(math.inf)
-        return self._solve_ready(math.inf, len(self._waiting))
+        live = self._collect(math.inf)
+        return self._solve_ready(live, math.inf, len(self._waiting))
 
     def _follow(self, reading: Doppler) -> None:
         traces = self._traces.setdefault(reading.node, [])
@@ -77,8 +81,9 @@ class PassStage:
         else:
             traces[_TRACES - 1 :] = [Trace(reading)]
 
-    def _collect(self, now: float) -> None:
-        """Queue the falls that have ended, and forget the traces that have."""
+    def _collect(self, now: float) -> list[Trace]:
+        """Queue the falls that have ended, and forget the traces that have. Gives all the traces that there were."""
+        live = [trace for traces in self._traces.values() for trace in traces]
         for node, traces in list(self._traces.items()):
             for trace in traces:
                 while fall := trace.take_fall(now):
@@ -86,11 +91,11 @@ class PassStage:
             traces[:] = [trace for trace in traces if now < trace.last.time + SILENCE]
             if not traces:
                 del self._traces[node]
+        return live
 
-    def _solve_ready(self, now: float, budget: int) -> list[Pass | Flyby]:
+    def _solve_ready(self, live: list[Trace], now: float, budget: int) -> list[Pass | Flyby]:
         if not self._waiting:
             return []
-        live = [trace for traces in self._traces.values() for trace in traces]
         passages = [*self._waiting, *(_Passage(trace, trace.falling, now) for trace in live if trace.falling)]
         groups = _Groups(passages, self._options.speed_of_sound)
         places = np.array([(trace.last.east, trace.last.north) for trace in live]).reshape(-1, 2)
@@ -98,46 +103,49 @@ class PassStage:
         for index, seed in enumerate(self._waiting):
             if not budget or not (group := groups.around(index)):
                 continue
-            if now < seed.since + _PATIENCE:
-                distances = np.hypot(*(places - (seed.trace.last.east, seed.trace.last.north)).T)
-                nearest = np.argsort(distances, kind="stable")[:_MOST_NODES]
-                if _unfinished(group, [live[near] for near in nearest if distances[near] < self._options.max_range]):
-                    continue
+            distances = np.hypot(*(places - (seed.trace.last.east, seed.trace.last.north)).T)
+            nearest = np.argsort(distances, kind="stable")[:_MOST_NODES]
+            witnesses = _witnesses(group, [live[near] for near in nearest if distances[near] < self._options.max_range])
+            if now < seed.since + _PATIENCE and (witnesses or any(passage.under_way for passage in group)):
+                continue
             groups.close(group)
             budget -= 1
-            if record := self._solve(group):
+            if record := self._solve(group, witnesses):
                 records.append(record)
         self._waiting = [passage for index, passage in enumerate(self._waiting) if groups.open[index]]
         return sorted(records, key=lambda record: record.time or 0.0)
 
-    def _solve(self, group: list[_Passage]) -> Pass | Flyby | None:
+    def _solve(self, group: list[_Passage], witnesses: list[Trace]) -> Pass | Flyby | None:
         """The group's record, unless it is refused or is the tail of a pass that was already given."""
+        traces, falls = [passage.trace for passage in group], [passage.fall for passage in group]
         for passage in group:
-            if passage.fall is passage.trace.falling:
+            if passage.under_way:
                 passage.trace.spent, passage.trace.falling = passage.trace.last.time, None
         if all(passage.fall.time < passage.trace.reported for passage in group):
             return None
-        try:
-            record, end = self._locate(group, 1.0)
-        except NoEstimate as first:
+        # A third node settles two nodes' mirror image even without a fall of its own; a winding road needs a short arc.
+        attempts = [(witnesses, 1.0)] if witnesses and len(group) > 1 else []
+        attempts += [([], 1.0), ([], _NARROWER)] if len(group) >= _ENOUGH_NODES else [([], 1.0)]
+        refusal = None
+        for others, share in attempts:
+            if share < 1 and refusal and refusal.reason != "inconsistent":
+                break
+            start = min(fall.time + share * (fall.start - fall.time) for fall in falls)
+            end = max(fall.time + share * (fall.end - fall.time) for fall in falls)
+            spans = [trace.between(start, end, fall.time) for trace, fall in zip(traces, falls, strict=True)]
+            spans += [trace.between(start, end, falls[0].time) for trace in others]
             try:
-                if first.reason != "inconsistent" or len(group) < _ENOUGH_NODES:
-                    raise
-                record, end = self._locate(group, _NARROWER)
-            except NoEstimate:
-                self._observer.refused("pass", first)
-                return None
-        for passage in group:
-            passage.trace.reported = end
-        return record
-
-    def _locate(self, group: list[_Passage], share: float) -> tuple[Pass | Flyby, float]:
-        """The record from the readings around the falls, with this share of their margins, and where they end."""
-        falls = [passage.fall for passage in group]
-        start = min(fall.time + share * (fall.start - fall.time) for fall in falls)
-        end = max(fall.time + share * (fall.end - fall.time) for fall in falls)
-        readings = [reading for passage in group for reading in passage.trace.between(start, end, passage.fall.time)]
-        return locate_pass(readings, self._options, self._observer.judged), end
+                record = locate_pass([r for span in spans for r in span], self._options, self._observer.judged)
+            except NoEstimate as why:
+                refusal = why
+                continue
+            repeated = 2 * sum((record.time or 0.0) < trace.reported for trace in traces) > len(traces)
+            for trace in (*traces, *others):
+                trace.reported = end
+            return None if repeated else record
+        if refusal:
+            self._observer.refused("pass", refusal)
+        return None
 
 
 class _Groups:
@@ -181,12 +189,9 @@ class _Groups:
         self.open[[self._indices[passage] for passage in group]] = False
 
 
-def _unfinished(group: list[_Passage], neighbours: list[Trace]) -> bool:
-    """Whether a fall of the group is still under way, or it is short of nodes and a neighbour hears it coming."""
-    if any(passage.fall is passage.trace.falling for passage in group):
-        return True
+def _witnesses(group: list[_Passage], neighbours: list[Trace]) -> list[Trace]:
+    """For a group that is short of nodes: the other nodes' traces that may be of its source, on its way to them."""
     fall, nodes = group[0].fall, {passage.trace.last.node for passage in group}
-    return len(group) < _ENOUGH_NODES and any(
-        trace.last.node not in nodes and harmonic_ratio(trace.pitch / fall.pitch)[1] < _SAME_PITCH + fall.depth
-        for trace in neighbours
-    )
+    alike = [trace for trace in neighbours if harmonic_ratio(trace.pitch / fall.pitch)[1] < _SAME_PITCH + fall.depth]
+    others = {trace.last.node: trace for trace in alike if trace.last.node not in nodes}
+    return list(others.values()) if len(group) < _ENOUGH_NODES else []

@@ -86,8 +86,7 @@ class DopplerDetector:
 
     def _read(self, frame: int, centre: int) -> Doppler | None:
         samples = self._buffer.read(centre - self._half, centre + self._half + 1)[:, 0]
-        if not np.isfinite(samples).all():
-            return None
+        samples = samples - samples.sum() / len(samples)
         peaks, floor = self._finder.search(samples, FAINT)
         chosen = self._lines.choose(frame, peaks)
         if chosen is None or (tone := self._finder.refine(samples, chosen[0], floor)) is None:

@@ -11,9 +11,11 @@ FAINT = 3.5
 _CLEAR = 9.0  # a salience that noise does not reach, so that one frame is proof of a tone
 _CONFIRMED = 15.0  # the same for the sum over a few linked frames
 _HISTORY = 6  # frames over which rival peaks are compared, so that one frame cannot cause an octave jump
+_CONTENDER = 0.5  # of the best peak's salience; no history makes a weaker peak the tone
 _LONGEST_STEP = 3  # frames from one peak of a line to the next
 _LASTING = 40  # frames after which a line's start is forgotten; with the history, this must fit in WARM_UP
 _NUMBERS = 255  # line numbers fit in a byte
+_STEEPER = 1.5  # a fall may be this much steeper between two frames than in either
 _WOBBLE = 0.015  # relative change of pitch in one frame that needs no glide to explain it
 
 
@@ -42,10 +44,10 @@ class LineFollower:
         self._began = 0
 
     def choose(self, frame: int, peaks: list[Peak]) -> tuple[Peak, int] | None:
-        """The peak that is the tone in this frame and its line number, or None if there is no tone."""
+        """The peak that is the tone in this frame and its line number, or None. `peaks` come best first."""
         self._chains = [chain for chain in self._chains if frame - chain.links[-1][0] <= _LONGEST_STEP]
-        chains = [self._extended(frame, peak) for peak in peaks]
-        self._chains += chains
+        chains = [self._extended(frame, peak) for peak in peaks if peak.salience >= _CONTENDER * peaks[0].salience]
+        self._chains[:0] = chains  # the latest first, and within a frame the strongest
         best = max(chains, key=lambda chain: chain.score, default=None)
         if best is None or not best.proven:
             return None
@@ -57,13 +59,13 @@ class LineFollower:
 
     def _extended(self, frame: int, peak: Peak) -> _Chain:
         """The peak on the end of the chain of its latest and strongest forerunner."""
-        before = [chain.links for chain in self._chains if self._follows(chain.links[-1], frame, peak)]
-        links = max(before, key=lambda links: (links[-1][0], links[-1][1].score), default=())
+        before = (chain.links for chain in self._chains if self._follows(chain.links[-1], frame, peak))
+        links = next(before, ())
         return _Chain((*(link for link in links if frame - link[0] < _HISTORY), (frame, peak)))
 
     def _follows(self, earlier: tuple[int, Peak], frame: int, peak: Peak) -> bool:
-        """Whether the change of pitch lies between what the two peaks' glides would give."""
+        """Whether the change of pitch is no more than the two peaks' glides would give."""
         steps, last = frame - earlier[0], earlier[1]
-        slowest, fastest = sorted(glide * steps * self._hop for glide in (last.glide, peak.glide))
         change, slack = math.log(peak.frequency / last.frequency), _WOBBLE * math.sqrt(steps)
-        return steps <= _LONGEST_STEP and min(1.5 * slowest, 0) - slack <= change <= max(fastest, 0) + slack
+        glide = max(last.glide, peak.glide, 0) if change > 0 else -_STEEPER * min(last.glide, peak.glide, 0)
+        return steps <= _LONGEST_STEP and abs(change) <= glide * steps * self._hop + slack

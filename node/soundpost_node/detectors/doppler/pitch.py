@@ -19,11 +19,16 @@ _GLIDES = np.array([0.0, 0.03, -0.025, -0.055, -0.1, -0.17])  # relative change 
 _GLIDE_COST = 0.3  # of the score, so that a steady tone is taken as steady
 _FLOOR_WIDTH = 60  # resolution cells under the median that gives the noise floor
 _AUDIBLE = 4.0  # the signal-to-noise ratio at which a harmonic starts to count
+_CERTAIN = 14.0  # a ratio that noise does not reach
+_NEIGHBOURS = np.array([1, 1, 0, 1, 1])
 _EMPTY_COST = 0.3  # of the score for each harmonic: three times what noise earns, so that half the pitch loses
 _NOISE_VOTE = 0.11  # what a harmonic of pure noise earns on average
 _PEAKS = 3
 _PEAK_WIDTH = 0.025  # relative; nearer maxima are the same tone
 _REFINEMENTS = 3
+_CONVERGED = 0.5  # Hz at the highest harmonic; after a smaller step, what error is left is below the noise
+_GLIDE_SPAN = 0.3  # seconds over which an error of glide counts as one of frequency
+_ODD = 9.0  # squared sigmas from the others at which a harmonic starts to lose weight
 _SMEAR = 0.25  # s²; a glide bends within the frame, which shifts the estimate by about this times its square
 _CLOCK_ERROR = 5e-5  # relative; an ordinary sound card's rate is no better
 
@@ -45,6 +50,16 @@ class Tone:
     frequency: float
     sigma: float
     level: float
+
+
+def _present(ratios: Floats) -> Floats:
+    """The harmonics' signal-to-noise ratios, with zero for those that are likelier noise.
+
+    A high harmonic has great weight, so one that stands alone needs more proof than one in a row of them.
+    """
+    audible = ratios > _AUDIBLE
+    accompanied = np.convolve(audible, _NEIGHBOURS)[2:-2] > 1
+    return np.where((audible & accompanied) | (ratios > _CERTAIN), ratios - 1, 0.0)
 
 
 class PitchFinder:
@@ -69,8 +84,10 @@ class PitchFinder:
         warped = 2 * steady / (1 + np.sqrt(1 + 2 * _GLIDES[:, None] * steady))
         position = np.clip(warped * rate + self.size // 2, 0, self.size - 1.001)
         self._before = position.astype(np.intp)
+        self._after = self._before + 1
+        self._warped = np.zeros((len(_GLIDES), self._padded), np.float32)
         share = position - self._before
-        self._shares = (np.stack([1 - share, share]) * self._window).astype(np.float32)
+        self._shares = (np.stack([1 - share, share]) * self._window * self._padded**0.5).astype(np.float32)
 
     def _prepare_floor(self, seconds: float) -> None:
         """Overlapping stretches of the spectrum, narrower at the low end where wind makes the floor steep."""
@@ -104,14 +121,14 @@ class PitchFinder:
         spread = np.average(squares, weights=window)
         bend = (squares - spread) / 2
         kernels = [window, window * self._times / spread, window * bend / np.average(bend**2, weights=window)]
-        self._kernels = np.array(kernels, np.float32)
+        self._kernels = np.array(kernels, np.complex64)
         self._noise_gain = float(np.sum(kernels[1] ** 2) / np.sum(window**2) / 2)
 
     def search(self, frame: Floats, least_salience: float) -> tuple[list[Peak], Floats]:
-        """The best few fundamentals of a frame, and its noise power in each bin."""
-        frame = frame - frame.mean()
-        warped = frame.take(self._before) * self._shares[0] + frame[1:].take(self._before) * self._shares[1]
-        spectra = np.fft.rfft(warped, self._padded)[:, : self._bins]
+        """The best few fundamentals of a float32 frame with no offset, and its noise power in each bin."""
+        warped = self._warped
+        warped[:, : self.size] = frame.take(self._before) * self._shares[0] + frame.take(self._after) * self._shares[1]
+        spectra = np.fft.rfft(warped, norm="ortho")[:, : self._bins]  # a norm keeps numpy in single precision
         power = spectra.real**2 + spectra.imag**2
         floor = self._floor(power[0])
         votes = np.zeros((self._bins + 1, len(_GLIDES)), np.float32)
@@ -146,13 +163,13 @@ class PitchFinder:
         """
         orders = np.arange(1, max(1, min(_MOST_HARMONICS, int(self._ceiling / peak.frequency))) + 1)
         noise = floor.take(np.rint(orders * peak.frequency / self._bin_width).astype(np.intp), mode="clip")
-        kernels = (self._kernels * (frame - frame.mean())).T.astype(np.complex64)
+        kernels = (self._kernels * frame.astype(np.complex64)).T
         frequency, slope = peak.frequency, peak.frequency * peak.glide
         trust: Floats | float = 1.0
         for _ in range(_REFINEMENTS):
             moments = (self._phasors(frequency, slope, len(orders)) @ kernels).astype(complex)
             power = np.abs(moments[:, 0]) ** 2
-            information = np.maximum(power / noise - _AUDIBLE / 2, 0) * (2 * np.pi * orders) ** 2 / self._noise_gain
+            information = _present(power / noise) * (2 * np.pi * orders) ** 2 / self._noise_gain
             weights = information * trust
             total = float(weights.sum())
             if total <= 0:
@@ -161,10 +178,12 @@ class PitchFinder:
             shift, turn = (weights @ errors / total).tolist()
             frequency, slope = frequency + shift, slope + turn
             misfits = information * (errors[:, 0] - shift) ** 2
-            trust = 1 / np.sqrt(1 + misfits / 9)
+            trust = 1 / np.sqrt(1 + misfits / _ODD)
+            if (abs(shift) + _GLIDE_SPAN * abs(turn)) * len(orders) < _CONVERGED:
+                break
         if abs(frequency / peak.frequency - 1) > _PEAK_WIDTH:
             return None
-        scatter = max(1.0, float((misfits * trust).sum()) / max(np.count_nonzero(weights) - 1, 1))
+        scatter = max(1.0, float((misfits * trust).sum()) / max(int(np.count_nonzero(weights)) - 1, 1))
         smear = _SMEAR * slope**2 / frequency
         sigma = math.sqrt(scatter / total + smear**2 + (_CLOCK_ERROR * frequency) ** 2)
         level = 10 * math.log10(2 * float(power[weights > 0].sum()) / float(self._window.sum()) ** 2)
