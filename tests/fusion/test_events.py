@@ -70,6 +70,18 @@ def test_every_round_of_a_burst_is_an_event_on_crooked_city_paths():
     assert_found(stream(arrivals), sounds, 8)
 
 
+def test_a_fainter_second_shot_is_no_echo():
+    arrivals = [*heard(PLACES, [20, 10], 0, snr=32.0), *heard(PLACES, [20, 10], 0.2, snr=22.0)]
+    assert_found(stream(arrivals), [([20, 10], 0), ([20, 10], 0.2)], 0.1)
+
+
+def test_four_direct_paths_are_not_blurred_by_nodes_that_hear_only_reflections():
+    detours = np.array([0, 0.06, 0, 0.11, 0, 0.045, 0, 0.17])
+    (event,) = stream(heard(PLACES, [30, -20], 0, detours, snr=20.0, sigma=5e-5))
+    assert event.position == pytest.approx([30, -20], abs=0.05)
+    assert event.rejected == ("n1", "n3", "n5", "n7")
+
+
 def test_the_smallest_networks_give_events():
     assert_found(stream(heard(ring(3, 100), [10, 20], snr=25.0)), [([10, 20], 0)], 0.1)
     first, second = heard(np.array([[0.0, 0, 0], [100, 0, 0]]), [100, 100], snr=25.0)

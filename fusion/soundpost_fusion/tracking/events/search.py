@@ -14,8 +14,14 @@ from soundpost_fusion.estimators.arrivals.solve import COARSE, SCALES, redundanc
 from soundpost_fusion.estimators.arrivals.starts import starts_with
 from soundpost_fusion.options import Options
 from soundpost_fusion.tracking.events.ears import Ears, Pulse, stray_rate
-from soundpost_fusion.tracking.events.sounds import Sound
+from soundpost_fusion.tracking.events.sounds import SAME_RHYTHM, Sound
 
+LATEST_DETOUR = 0.3
+"""Seconds by which a reflection may be late where the direct path is blocked."""
+
+_BLOCKED = 0.1  # the share of nodes within earshot that hear only such a reflection
+_UNCHECKED = 2.0  # log odds held against a smallest set, which always fits, where other nodes could have joined it
+_BUSY_SECONDS = 20.0  # over which the rate of sounds from other places is taken
 _PARTNERS = {2: 20, 3: 13}  # arrivals from which starts are made, by dimensions: about 200 to 300 sets
 _OVERHEAD = 40  # a search costs as much again as this many more arrivals would
 _PER_NODE = 8  # the most arrivals of one node that enter a search
@@ -23,7 +29,6 @@ _SOUND_RATE = 0.01  # sounds a second that are expected among the nodes around a
 _REPEAT_RATE, _REPEAT_SECONDS = 0.3, 5.0  # the same where there has just been one, and for how long
 _REPEAT_RADIUS = 0.02  # of the aperture
 _EARSHOT = 1.5  # the edge of an evenly filled disc, over the mean distance from its centre
-_SAME_RHYTHM = 0.005  # seconds within which nodes agree on the interval between two rounds
 _FLATTERY = 0.7  # log odds that an arrival gains by chance, as its node's rate of strays comes from a small count
 _WIDEST_SCALE = 0.04  # seconds; beyond it, chance arrivals agree too easily
 
@@ -80,8 +85,12 @@ def search(
     mass = np.convolve(prior, np.ones(COARSE.step), "same")[COARSE][rungs]
     fits, scales = explore(heard, odds, twins, SCALES[COARSE][rungs] * speed, keep=2)
     score = evidence(heard, fits) + np.repeat(np.log(mass), len(scales) // len(mass))
-    score += _earshot(heard, fits, silent - heard.origin) + np.log(_rate(heard, fits.states, repeated) / speed)
+    score += _earshot(heard, fits, odds, silent - heard.origin)
     members = fits.weights.share > 0.5
+    checked = (members * (1 + (heard.bearing_weight > 0))).sum(1) > heard.dimensions + 1
+    usual = _SOUND_RATE + checked * _activity(anchor.arrival, heard, recent)
+    score += np.log((usual + _repeat_rate(heard, fits.states, repeated)) / speed)
+    score -= _UNCHECKED * ~checked * (len(heard.firsts) + len(silent) > members.sum(1))
     for best in np.argsort(-score).tolist():
         if members[best, row] and redundancy(heard, members[best]) >= 0:
             chosen = tuple(pulses[index] for index in np.flatnonzero(members[best]))
@@ -110,33 +119,48 @@ def _repeated_places(anchor: Arrival, heard: Heard, recent: Sequence[Sound]) -> 
     places = [
         sound.position - heard.origin
         for sound in recent
-        if sound.located and abs(sound.delay(anchor, heard.options)) < _REPEAT_SECONDS and anchor.node in sound.levels
+        if sound.located and abs(sound.delay(anchor, heard.options)) < _REPEAT_SECONDS and anchor.node in sound.members
     ]
     return np.array(places[-4:]).reshape(-1, 3)
 
 
-def _rate(heard: Heard, states: Floats, repeated: Floats) -> Floats:
-    """(h,) sounds a second, by which to multiply the position prior. Shots come in bursts and birds call again."""
+def _activity(anchor: Arrival, heard: Heard, recent: Sequence[Sound]) -> float:
+    """Places a second from which this node has lately heard sounds, beyond the first."""
+    cell = heard.aperture / 10
+    places = {
+        tuple(np.rint((sound.position[:2] - heard.origin[:2]) / cell))
+        for sound in recent
+        if sound.located and anchor.node in sound.members and anchor.time - sound.time < _BUSY_SECONDS
+    }
+    return max(len(places) - 1, 0) / _BUSY_SECONDS
+
+
+def _repeat_rate(heard: Heard, states: Floats, repeated: Floats) -> Floats:
+    """(h,) further sounds a second, by which to multiply the position prior. Shots come in bursts and birds call again."""
     if not len(repeated):
-        return np.full(len(states), _SOUND_RATE)
+        return np.zeros(len(states))
     variance = (_REPEAT_RADIUS * heard.aperture) ** 2
     squared = ((states[:, None, :2] - repeated[:, :2]) ** 2).sum(2).min(1)
     density = np.exp(-squared / (2 * variance) - position_prior(heard, states)) / (2 * np.pi * variance)
-    return np.asarray(_SOUND_RATE + _REPEAT_RATE * density)
+    return np.asarray(_REPEAT_RATE * density)
 
 
-def _earshot(heard: Heard, fits: Fits, silent: Floats) -> Floats:
+def _earshot(heard: Heard, fits: Fits, odds: Floats, silent: Floats) -> Floats:
     """(h,) what the log likelihood gains or loses once the chance of hearing falls with distance.
 
-    A sound is less credible for every node that missed it though it is as near as those that did not.
+    A sound is less credible for every node that missed it though it is as near as those that did not,
+    unless that node heard something soon after.
     """
     share = np.add.reduceat(fits.weights.share, heard.firsts, 1)
     distance = fits.distance[:, heard.firsts]
     earshot = _EARSHOT * ((share * distance).sum(1, keepdims=True) + 1e-6) / (share.sum(1, keepdims=True) + 1e-6)
     distance = np.hstack([distance, np.linalg.norm(fits.states[:, None, :3] - silent, axis=2)])
-    share = np.hstack([share, np.zeros((len(share), len(silent)))])
+    latest = LATEST_DETOUR * heard.options.speed_of_sound
+    late = np.add.reduceat(((fits.residuals > 0) & (fits.residuals < latest)) * odds / latest, heard.firsts, 1)
+    share, late = (np.pad(array, ((0, 0), (0, len(silent)))) for array in (share, late))
     hearing = HEARING / (1 + (distance / earshot) ** 4)
-    return np.asarray(np.log((1 - share) * (1 - hearing) + share * hearing * (1 - HEARING) / HEARING).sum(1))
+    missed = 1 - hearing + hearing * _BLOCKED * late
+    return np.asarray(np.log((1 - share) * missed + share * hearing * (1 - HEARING) / HEARING).sum(1))
 
 
 def _burst_credit(members: Sequence[Pulse], ears: Ears) -> float:
@@ -149,8 +173,8 @@ def _burst_credit(members: Sequence[Pulse], ears: Ears) -> float:
     ages = [time - times for time, (times, _, _) in zip(heard_at, columns, strict=True)]
     pooled, credit = np.sort(np.concatenate(ages)), 0.0
     for pulse, age, (_, levels, free) in zip(members, ages, columns, strict=True):
-        agreeing = np.searchsorted(pooled, age + _SAME_RHYTHM) - np.searchsorted(pooled, age - _SAME_RHYTHM)
-        reached = (heard_at - age[:, None] <= ears.latest + _SAME_RHYTHM).sum(1)
+        agreeing = np.searchsorted(pooled, age + SAME_RHYTHM) - np.searchsorted(pooled, age - SAME_RHYTHM)
+        reached = (heard_at - age[:, None] <= ears.latest + SAME_RHYTHM).sum(1)
         rounds = (agreeing >= 0.6 * reached) & (agreeing >= np.minimum(reached, 3)) & (reached > 1)
         level = levels[np.abs(age).argmin()]
         strays = stray_rate(age, levels - level, free * ~rounds, level)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from soundpost_fusion.estimators.arrivals.heard import Heard
 from soundpost_fusion.estimators.arrivals.solve import SCALES, Solution, as_event, refit, solve
 from soundpost_fusion.estimators.arrivals.starts import all_starts
 from soundpost_fusion.tracking.events.ears import SLACK, Ears, Pulse
-from soundpost_fusion.tracking.events.search import Candidate, Effort, search
+from soundpost_fusion.tracking.events.search import LATEST_DETOUR, Candidate, Effort, search
 from soundpost_fusion.tracking.events.sounds import Sound
 from soundpost_fusion.tracking.stage import Context
 
@@ -22,7 +23,6 @@ _OVERWHELMING = 40.0  # log odds at which one challenger is enough
 _FRUITLESS_EFFORT = (
     800  # in one step, or about ten searches; the rest of a storm is shed, least surprising arrivals first
 )
-_LATEST_DETOUR = 0.25  # seconds; a node's arrival up to this late is reported as rejected
 _LEARNING, _HABIT = 0.3, 0.8  # the weights in the prior on scale of the last event, and of all events at most
 _REMEMBERED = 10.0  # seconds for which a sound is kept after it has passed out of range
 _MOST_SOUNDS = 500
@@ -141,19 +141,16 @@ class EventStage:
         for pulse in candidate.members:
             self._ears.take(pulse)
         solution, pulses = self._solve(candidate)
-        for index in np.flatnonzero(solution.used):
-            self._ears.take(pulses[index])
-        members = [pulse.arrival for pulse in candidate.members]
+        members = {pulse.arrival.node: pulse.arrival for pulse in candidate.members}
         position, time = solution.heard.to_site(solution.state)
-        sigma = math.hypot(solution.scale, float(np.median([arrival.sigma or 0.0 for arrival in members])))
-        levels = {arrival.node: arrival.snr for arrival in members}
-        sound = Sound(position, time, min(3 * sigma + 0.005, SLACK), levels, located=True)
-        if any(earlier.explains(sound, members, self._options) for earlier in self._sounds):
+        sigma = math.hypot(solution.scale, float(np.median([arrival.sigma or 0.0 for arrival in members.values()])))
+        sound = Sound(position, time, min(3 * sigma + 0.005, SLACK), members, located=True)
+        if any(earlier.explains(sound, self._options) for earlier in self._sounds):
             return []
         try:
             event = as_event(solution := refit(solution, self._options.method))
         except NoEstimate as why:
-            self._sounds.append(Sound(position, time, sound.tolerance, levels, located=False))
+            self._sounds.append(replace(sound, located=False))
             self._observer.refused("event", why)
             return []
         # Another round from the same place takes the same paths, and says nothing new about their errors.
@@ -167,17 +164,18 @@ class EventStage:
         return [event]
 
     def _solve(self, candidate: Candidate) -> tuple[Solution, list[Pulse]]:
-        """The full fit of a candidate's members, and of the first arrival that is not much later at other nodes."""
+        """The full fit of a candidate's members, with the first arrival that is not much later at other nodes."""
         heard, speed, states = candidate.heard, self._options.speed_of_sound, candidate.state[None]
         late = heard.residuals(states, heard.offsets(states)[1])[0] / speed
         chosen = {pulse.arrival.node: pulse for pulse in candidate.members}
         for index in np.argsort(late):
-            if -SLACK < late[index] < _LATEST_DETOUR:
+            if -SLACK < late[index] < LATEST_DETOUR:
                 chosen.setdefault(candidate.pulses[index].arrival.node, candidate.pulses[index])
         pulses = list(chosen.values())
         own = Heard.of([pulse.arrival for pulse in pulses], self._options)
         state = candidate.state + np.append(heard.origin - own.origin, (heard.epoch - own.epoch) * speed)
         state[:2] += np.multiply(self._options.wind, own.epoch - heard.epoch)
         twins = np.concatenate([all_starts(own), np.tile(state, (1, 2, 1))])
-        odds = speed / np.array([pulse.clutter for pulse in pulses])
+        # The search has weighed the others and left them out. They are here to be judged, not to be fitted.
+        odds = np.array([speed / pulse.clutter if pulse in candidate.members else 0.0 for pulse in pulses])
         return solve(own, odds, candidate.prior, twins), pulses
