@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from soundpost.arrays import (
+        bearing_bound,
         find_arrivals,
         find_bearings,
         find_frequencies,
@@ -51,11 +52,13 @@ if TYPE_CHECKING:
     from soundpost_common.site import Site, load_site
     from soundpost_common.tables.measurements import Table, read_measurements
     from soundpost_common.tables.paths import read_path
+    from soundpost_fusion.estimators.doppler import pass_bound
     from soundpost_fusion.options import Options
     from soundpost_node.audio.inputs import Device, list_devices
 
 _HOMES = {
     "soundpost.arrays": [
+        "bearing_bound",
         "find_arrivals",
         "find_bearings",
         "find_frequencies",
@@ -98,6 +101,7 @@ _HOMES = {
     "soundpost_common.site": ["Site", "load_site"],
     "soundpost_common.tables.measurements": ["Table", "read_measurements"],
     "soundpost_common.tables.paths": ["read_path"],
+    "soundpost_fusion.estimators.doppler": ["pass_bound"],
     "soundpost_fusion.options": ["Options"],
     "soundpost_node.audio.inputs": ["Device", "list_devices"],
 }
@@ -132,6 +136,7 @@ __all__ = [
     "Table",
     "Track",
     "as_dict",
+    "bearing_bound",
     "calibrate",
     "check_site",
     "evaluate",
@@ -147,6 +152,7 @@ __all__ = [
     "locate_calls",
     "locate_frequencies",
     "measure",
+    "pass_bound",
     "plan",
     "read_measurements",
     "read_path",

@@ -15,6 +15,7 @@ from soundpost_common.site import Node, Site
 from soundpost_common.site.bearing import BearingSettings
 from soundpost_common.site.doppler import DopplerSettings
 from soundpost_common.site.transient import TransientSettings
+from soundpost_fusion.estimators.bearings.bound import cramer_rao
 from soundpost_fusion.methods import solve_event
 from soundpost_fusion.options import Options
 from soundpost_node.audio.block import Block
@@ -116,6 +117,20 @@ def locate_frequencies(
     found = solve_event(readings, options or Options())
     assert isinstance(found, Pass | Flyby)
     return found
+
+
+def bearing_bound(
+    sources: ArrayLike, places: ArrayLike, sigma: ArrayLike, elevation_sigma: ArrayLike | None = None
+) -> Floats:
+    """The Cramer-Rao bound (..., d, d), in m^2, on still sources (..., d) from one bearing at each of `places` (n, d).
+
+    An infinite sigma stands for a node that does not hear the source. In 3-D a bound needs an `elevation_sigma`. It is
+    infinite where the bearings cannot give a position.
+    """
+    _places("places", places)
+    if np.shape(sources)[-1:] != np.shape(places)[-1:] or not (np.asarray(sigma) > 0).all():
+        raise InputError("Give sources and places the same number of coordinates, and sigmas above zero.")
+    return cramer_rao(sources, places, sigma, elevation_sigma)
 
 
 def _checked(model: type[_Model], **keys: Any) -> _Model:

@@ -13,6 +13,7 @@ from soundpost_fusion.options import Options
 from soundpost_fusion.tracking.auto import AutoStage
 from soundpost_fusion.tracking.events import EventStage
 from soundpost_fusion.tracking.filters import FilterStage
+from soundpost_fusion.tracking.intensity import IntensityStage
 from soundpost_fusion.tracking.passes import PassStage
 from soundpost_fusion.tracking.stage import Context, Stage
 from soundpost_fusion.tracking.still import StillStage
@@ -41,8 +42,6 @@ def _bearing_route(options: Options) -> Route:
     if options.method in SOLVERS:
         return Route(Bearing.kind, lambda context: WindowStage(context, SOLVERS[options.method]))
     if options.method.endswith("ifilter"):
-        from soundpost_fusion.tracking.intensity import IntensityStage
-
         return Route(Bearing.kind, IntensityStage)
     return Route(Bearing.kind, FilterStage)
 

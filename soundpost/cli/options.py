@@ -5,7 +5,10 @@ from typing import Annotated, Literal
 
 import typer
 
+from soundpost_common.errors import InputError
+from soundpost_common.site import Site
 from soundpost_common.site.estimation import METHODS
+from soundpost_common.times import parse_time
 
 ESTIMATION = "Estimation (overrides the site file)"
 _WORK = "Long recordings"
@@ -16,6 +19,8 @@ Format = Annotated[
     typer.Option("--format", help="How to print records. Default: by the ending of --out, else table."),
 ]
 Out = Annotated[Path | None, typer.Option("--out", metavar="FILE", help="Write the records here instead of stdout.")]
+Start = Annotated[str | None, typer.Option("--start", metavar="TIME", help="From this time: ISO 8601 or Unix seconds.")]
+End = Annotated[str | None, typer.Option("--end", metavar="TIME", help="Up to, but not including, this time.")]
 Method = Annotated[
     str | None, typer.Option("--method", metavar="NAME", help=f"{', '.join(METHODS)}.", rich_help_panel=ESTIMATION)
 ]
@@ -49,3 +54,17 @@ Scheduler = Annotated[
     str | None,
     typer.Option("--scheduler", metavar="ADDRESS", help="Run the detectors on Dask.", rich_help_panel=_WORK),
 ]
+
+
+def time_range(start: str | None, end: str | None, site: Site) -> tuple[float | None, float | None]:
+    """The Unix times that --start and --end stand for. One that names no zone is in the site's."""
+    times: list[float | None] = []
+    for option, text in (("--start", start), ("--end", end)):
+        try:
+            times.append(None if text is None else parse_time(text, site.timezone))
+        except InputError as error:
+            raise InputError(f"{option}: {error}") from None
+    first, last = times
+    if first is not None and last is not None and first >= last:
+        raise InputError(f"--start {start} is not before --end {end}.")
+    return first, last

@@ -22,6 +22,8 @@ def command(
     site: shared.SitePath,
     format: shared.Format = None,
     out: shared.Out = None,
+    start: shared.Start = None,
+    end: shared.End = None,
     from_store: Annotated[
         bool, typer.Option("--from-store", help="Use the measurements that the service stored, late ones too.")
     ] = False,
@@ -39,9 +41,10 @@ def command(
     scheduler: shared.Scheduler = None,
 ) -> None:
     """Turn recordings into positions, through the same detectors and engine as the live service."""
-    if from_store and detections:
-        raise InputError("Give either --from-store or --detections, not both.")
+    if detections and (from_store or start or end):
+        raise InputError("--detections cannot be combined with --from-store, --start or --end.")
     loaded = load_site(site)
+    first, last = shared.time_range(start, end, loaded)
     options = Options.of(loaded).override(
         method=method,
         motion=motion,
@@ -56,12 +59,21 @@ def command(
         if from_store:
             from soundpost.stored import stored_measurements
 
-            estimates = run_engine(stored_measurements(loaded), options, loaded.frame, loaded.zones)
+            estimates = run_engine(stored_measurements(loaded, first, last), options, loaded.frame, loaded.zones)
         elif detections:
             from soundpost.calls import locate_calls
 
             estimates = locate_calls(loaded, detections, options)
         else:
             processes = workers or all_cores()
-            estimates = replay(loaded, options, workers=processes, scheduler=scheduler, resume=True, progress=progress)
+            estimates = replay(
+                loaded,
+                options,
+                start=first,
+                end=last,
+                workers=processes,
+                scheduler=scheduler,
+                resume=True,
+                progress=progress,
+            )
         write_records(estimates, format, out, loaded.frame)

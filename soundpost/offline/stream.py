@@ -36,10 +36,14 @@ class Refusals(Observer):
 
 
 def run_engine(
-    measurements: Iterable[Measurement], options: Options, frame: Frame | None = None, zones: Sequence[Zone] = ()
+    measurements: Iterable[Measurement],
+    options: Options,
+    frame: Frame | None = None,
+    zones: Sequence[Zone] = (),
+    refusals: Refusals | None = None,
 ) -> Iterator[Estimate]:
     """The estimates of a stream. A still source is given once, at the end, and not every time that it is refined."""
-    refusals = Refusals()
+    refusals = refusals or Refusals()
     engine = Engine(Context(options, refusals), frame, zones)
     for measurement in measurements:
         if measurement.time >= engine.time + options.snapshot:

@@ -11,7 +11,7 @@ class BearingSettings(Section):
     """How arrays find bearings. Without a `band`, each array uses the one that suits its size."""
 
     band: Band | None = None
-    snapshot: float = Field(1.0, ge=0.05, le=60)
-    max_sources: int = Field(1, ge=1, le=8)
+    snapshot: float = Field(default=1.0, ge=0.05, le=60)
+    max_sources: int = Field(default=1, ge=1, le=8)
     spectrum: Literal["auto", "capon", "music"] = "auto"
     elevation: bool | None = None

@@ -43,4 +43,4 @@ class EstimationSettings(Section):
     dimensions: Literal[2, 3] | None = None
     max_range: PositiveFloat = 5000.0
     window: PositiveFloat = 4.0
-    outlier_probability: float = Field(0.1, gt=0, lt=0.5)
+    outlier_probability: float = Field(default=0.1, gt=0, lt=0.5)

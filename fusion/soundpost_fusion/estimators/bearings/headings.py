@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from soundpost_common.arrays import Floats
+from soundpost_common.arrays import Floats, Ints
 from soundpost_common.geometry import wrap
 from soundpost_fusion.estimators.bearings.cauchy import cauchy_loss
 from soundpost_fusion.estimators.sight import sight
@@ -18,6 +18,7 @@ REVEALED = 3.0
 """Degrees: an offset whose sigma is above this has not been revealed by the geometry."""
 
 _ITERATIONS = 12
+_JITTER = 15.0  # 1/rad^2 for each bearing; noise alone gives a few, whatever its size
 _LEASH = 0.5  # of its range: how far one step may be expected to move a crossing
 
 
@@ -69,9 +70,11 @@ def solve_headings(
             shape=(len(names), 2 * len(crossings)),
         )
         pull = (summing @ (whitened * errors[:, None])).ravel()
-        information = np.diag(np.bincount(nodes, weights) + HEADING_SIGMA**-2) - (coupling @ coupling.T).toarray()
-        cov = np.linalg.inv(information)
-        step = cov @ (np.bincount(nodes, weights * errors) - coupling @ pull - offsets / HEADING_SIGMA**2)
+        information = np.diag(np.bincount(nodes, weights)) - (coupling @ coupling.T).toarray()
+        gradient = np.bincount(nodes, weights * errors) - coupling @ pull
+        information, gradient = _beyond_jitter(information, gradient, np.bincount(nodes))
+        cov = np.linalg.inv(information + np.eye(len(names)) / HEADING_SIGMA**2)
+        step = cov @ (gradient - offsets / HEADING_SIGMA**2)
         offsets = offsets + step
         moves = (root.transpose(0, 2, 1) @ (pull - coupling.T @ step).reshape(-1, 2, 1))[..., 0]
         lengths = np.linalg.norm(moves, axis=1) + 1e-12
@@ -80,3 +83,15 @@ def solve_headings(
             break
     solved = zip(offsets.tolist(), np.sqrt(np.diag(cov)).tolist(), strict=True)
     return dict(zip(names.tolist(), solved, strict=True)), positions
+
+
+def _beyond_jitter(information: Floats, gradient: Floats, counts: Ints) -> tuple[Floats, Floats]:
+    """The normal equations without the combinations of offsets that only noise seems to reveal.
+
+    Noise moves the crossings of a still source about, and that passes for a changing geometry.
+    """
+    scale = np.sqrt(counts)
+    values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
+    real = vectors[:, values > _JITTER]
+    keep = scale[:, None] * (real @ real.T) / scale
+    return keep @ information @ keep.T, keep @ gradient

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -113,7 +114,8 @@ class Sightings:
             for part in (self, other)
             for padding in [((0, 0), (0, width - part.candidates.shape[1]))]
         ]
-        return replace(self, **{name: np.concatenate([getattr(p, name) for p in parts]) for name in _PER_BEARING})
+        joined: dict[str, Any] = {name: np.concatenate([getattr(p, name) for p in parts]) for name in _PER_BEARING}
+        return replace(self, **joined)
 
     def with_scale(self, sigma: float) -> "Sightings":
         """With this sigma for the bearings that came without one."""

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from scipy.spatial import KDTree
 
 from soundpost_common.arrays import Floats, Ints, Mask
@@ -31,20 +33,19 @@ class Prospect:
     odds: Floats
 
 
-def prospects(targets: Sequence[Target], scan: Scan, free: Mask, max_range: float) -> list[Prospect]:
-    """For each target, from the free rows."""
-    rows = np.flatnonzero(free)
+def prospects(targets: Sequence[Target], scan: Scan, max_range: float) -> list[Prospect]:
+    """For each target."""
     if not targets:
         return []
     positions = np.array([target.position for target in targets])
     count = min(len(targets), _TARGETS_HEARD)
     _, nearest = KDTree(positions).query(
-        scan.sightings.places[rows, :2], list(range(1, count + 1)), distance_upper_bound=max_range
+        scan.sightings.places[:, :2], list(range(1, count + 1)), distance_upper_bound=max_range
     )
     owners = np.asarray(nearest).ravel()
     order = np.argsort(owners, kind="stable")
     edges = np.searchsorted(owners[order], np.arange(len(targets) + 1))
-    return [_prospect(target, scan, rows[order[edges[k] : edges[k + 1]] // count]) for k, target in enumerate(targets)]
+    return [_prospect(target, scan, order[edges[k] : edges[k + 1]] // count) for k, target in enumerate(targets)]
 
 
 def _prospect(target: Target, scan: Scan, rows: Ints) -> Prospect:
@@ -67,30 +68,38 @@ def _prospect(target: Target, scan: Scan, rows: Ints) -> Prospect:
 
 
 def assign(candidates: Sequence[Prospect], scan: Scan) -> list[Mask]:
-    """Which of its prospects each target gets: likeliest first, each row once, and one row in a slot for each target.
+    """Which of its prospects each target gets: in each slot, the likeliest pairing of rows with targets.
 
     Of two targets in line with a bearing the nearer is the likelier, since it is louder.
     """
-    offers = [
-        (-weight, owner, index, row, slot)
-        for owner, prospect in enumerate(candidates)
-        for good in [np.flatnonzero(prospect.odds > 1)]
-        for weight, index, row, slot in zip(
-            (prospect.odds[good] / (prospect.distances[good] + 1) ** 2).tolist(),
-            good.tolist(),
-            prospect.rows[good].tolist(),
-            scan.slots[prospect.rows[good]].tolist(),
-            strict=True,
-        )
-    ]
-    chosen = [np.zeros(len(prospect.rows), bool) for prospect in candidates]
-    taken: set[int] = set()
-    filled: set[tuple[int, int]] = set()
-    for _, owner, index, row, slot in sorted(offers):
-        if row not in taken and (owner, slot) not in filled:
-            chosen[owner][index] = True
-            taken.add(row)
-            filled.add((owner, slot))
+    if not candidates:
+        return []
+    sizes = [len(prospect.rows) for prospect in candidates]
+    odds = np.concatenate([prospect.odds for prospect in candidates])
+    offers = np.flatnonzero(odds > 1)
+    rows = np.concatenate([prospect.rows for prospect in candidates])[offers]
+    distances = np.concatenate([prospect.distances for prospect in candidates])[offers] + 1
+    owners, slots = np.repeat(np.arange(len(sizes)), sizes)[offers], scan.slots[rows]
+    nearest = np.full(len(scan), np.inf)
+    np.minimum.at(nearest, slots, distances)
+    gains = np.log1p(odds[offers] * nearest[slots] / distances)
+    # One sparse matching serves all slots. Each row also has a column of its own, which stands for clutter.
+    seats, own = np.unique(owners * len(scan) + slots, return_inverse=True)[1], np.arange(len(scan))
+    graph = csr_array(
+        (np.append(1 + gains, np.ones(len(scan))), (np.append(rows, own), np.append(seats, len(offers) + own))),
+        shape=(len(scan), len(offers) + len(scan)),
+    )
+    chosen = np.zeros(len(odds), bool)
+    chosen[offers] = min_weight_full_bipartite_matching(graph, maximize=True)[1][rows] == seats
+    return np.split(chosen, np.cumsum(sizes)[:-1])
+
+
+def likeliest(prospect: Prospect, free: Mask, scan: Scan) -> Mask:
+    """Which of its prospects a target would take if it were alone: in each slot, the best that is free."""
+    order = np.argsort(-prospect.odds, kind="stable")
+    order = order[(prospect.odds[order] > 1) & free[prospect.rows[order]]]
+    chosen = np.zeros(len(prospect.rows), bool)
+    chosen[order[np.unique(scan.slots[prospect.rows[order]], return_index=True)[1]]] = True
     return chosen
 
 

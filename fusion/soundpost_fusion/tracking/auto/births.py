@@ -54,10 +54,8 @@ class Nursery:
         They are made of `free` rows, of which one must be `fresh`, and differ from the sets that targets have `held`.
         """
         waiting, self._waiting = self._waiting, scan.select(fresh)
-        for rows in held:
-            if len(rows) > 3:
-                free = free.copy()
-                free[list(rows)] = False
+        free = free.copy()
+        free[[row for taken in held if len(taken) > 3 for row in taken]] = False
         if room <= 0 or not (fresh & free).any():
             return
         if waiting is not None and scan.sightings.epoch - waiting.sightings.epoch < 1.5 * self._options.snapshot:

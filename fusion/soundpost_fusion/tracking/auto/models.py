@@ -20,7 +20,7 @@ class Switching:
     def transitions(self, seconds: float) -> Floats:
         """(from, to) probabilities."""
         kept = np.exp(-seconds / self.stay)
-        return np.diag(kept) + np.outer(1 - kept, self.share)
+        return np.asarray(np.diag(kept) + np.outer(1 - kept, self.share))
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class MotionModels:
 def kronecker(outer: Floats, inner: Floats) -> Floats:
     """np.kron of each of the matrices (..., a, a) with (b, b), without its overhead."""
     size = outer.shape[-1] * len(inner)
-    return (outer[..., :, None, :, None] * inner[:, None, :]).reshape(*outer.shape[:-2], size, size)
+    return np.asarray(outer[..., :, None, :, None] * inner[:, None, :]).reshape(*outer.shape[:-2], size, size)
 
 
 def _motion(share: list[float], stay: list[float], initial: list[float]) -> MotionModels:

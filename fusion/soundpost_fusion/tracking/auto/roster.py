@@ -83,10 +83,9 @@ class Roster:
         target.number = heir_of.number if heir_of else next(self._numbers)
         if heir_of and heir_of not in self._lost:
             target.history = target.history[-1:]  # the old track has spoken for the steps before
-        for old in [*displaced, heir_of]:
-            if old and old in self.confirmed:
-                old.history = old.history[:-1]
-                self._end(old)
+        for old in [t for t in self.confirmed if t in displaced or t is heir_of]:
+            old.history = old.history[:-1]
+            self._end(old)
         self._lost = [t for t in self._lost if t is not heir_of]
         self.tentative = [t for t in self.tentative if t is not target and t not in rivals]
         target.rivals = set()

@@ -118,7 +118,9 @@ class Observation:
         # A bearing is a mean over its snapshot, weighted by loudness, so a fast sweep blurs it.
         variances += (_MISTIMING * self._snapshot * (jacobian[:, :size] @ state[size : 2 * size])) ** 2
         errors, surprise = seen.choose(bearing)
-        parts = [(errors, jacobian, variances, np.zeros(len(seen)), self._clutter * np.exp(surprise))]
+        parts: list[tuple[Floats, ...]] = [
+            (errors, jacobian, variances, np.zeros(len(seen)), self._clutter * np.exp(surprise))
+        ]
         if size == 3:
             tilted = np.isfinite(seen.elevation_sigmas)
             slopes = np.zeros((tilted.sum(), len(state)))

@@ -12,7 +12,7 @@ from soundpost_common.records import Bearing, Doppler, Estimate, Measurement
 from soundpost_fusion.estimators.bearings.headings import REVEALED
 from soundpost_fusion.estimators.bearings.mixture import mixture
 from soundpost_fusion.estimators.bearings.sightings import Sightings
-from soundpost_fusion.tracking.auto.association import Prospect, assign, merging_variances, prospects
+from soundpost_fusion.tracking.auto.association import Prospect, assign, likeliest, merging_variances, prospects
 from soundpost_fusion.tracking.auto.births import Nursery
 from soundpost_fusion.tracking.auto.headings import Headings
 from soundpost_fusion.tracking.auto.roster import Roster
@@ -73,7 +73,7 @@ class AutoStage:
         room = self._nursery.room(len(roster.tentative), len(scan))
         for target, own, rows in self._nursery.spawn(scan, ~settled, primary & ~explained, wanted, room):
             verdict = target.update(own, rows, np.zeros(len(rows)), own.sightings.sigmas[rows] ** 2)
-            self._take_stock(target, own, verdict, prospects([target], own, np.ones(len(own), bool), np.inf)[0])
+            self._take_stock(target, own, verdict, prospects([target], own, np.inf)[0])
             target.held = frozenset(row for row in target.held if row < len(scan))
             roster.tentative.append(target)
         roster.review()
@@ -101,7 +101,7 @@ class AutoStage:
     def _follow_confirmed(self, scan: Scan, raw: Sightings, primary: Mask) -> tuple[Mask, Mask]:
         """Gives the rows that confirmed tracks explain, and those that they hold beyond challenge."""
         targets = self._roster.confirmed
-        candidates = prospects(targets, scan, np.ones(len(scan), bool), self._options.max_range)
+        candidates = prospects(targets, scan, self._options.max_range)
         chosen = assign(candidates, scan)
         variances = scan.sightings.sigmas**2 + merging_variances(candidates, chosen, scan)
         explained, settled = np.zeros(len(scan), bool), np.zeros(len(scan), bool)
@@ -131,9 +131,9 @@ class AutoStage:
     def _follow_tentative(self, scan: Scan, free: Mask) -> list[frozenset[int]]:
         """Tentative targets are rival explanations, so each may have any free row. Gives the rows that each took."""
         targets = self._roster.tentative
-        everything = prospects(targets, scan, np.ones(len(scan), bool), self._options.max_range)
+        everything = prospects(targets, scan, self._options.max_range)
         for target, prospect in zip(targets, everything, strict=True):
-            mine = assign([replace(prospect, odds=prospect.odds * free[prospect.rows])], scan)[0]
+            mine = likeliest(prospect, free, scan)
             rows = prospect.rows[mine]
             verdict = target.update(scan, rows, prospect.residuals[mine], scan.sightings.sigmas[rows] ** 2)
             self._take_stock(target, scan, verdict, prospect)

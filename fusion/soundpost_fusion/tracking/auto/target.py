@@ -88,7 +88,12 @@ class Target:
         """Take in the bearings that association chose, nearest first, but for those that the others contradict."""
         count = min(len(rows), _MOST_BEARINGS)
         verdict = Verdict(
-            rows, np.ones(len(rows), bool), residuals.copy(), *np.zeros((2, len(rows))), np.ones(len(rows))
+            rows,
+            np.ones(len(rows), bool),
+            residuals.copy(),
+            np.zeros(len(rows)),
+            np.zeros(len(rows)),
+            np.ones(len(rows)),
         )
         if not count:
             return verdict
