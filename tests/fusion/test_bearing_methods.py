@@ -14,6 +14,7 @@ from soundpost_fusion.estimators.bearings import SOLVERS
 from soundpost_fusion.estimators.bearings.bound import cramer_rao
 from soundpost_fusion.estimators.bearings.fix import locate_fix
 from soundpost_fusion.estimators.bearings.m_estimators import best_bound, huber_family, tukey_family
+from soundpost_fusion.estimators.filters import intensity
 from soundpost_fusion.methods import routes
 from soundpost_fusion.options import Options
 from soundpost_fusion.tracking.stage import Context
@@ -188,3 +189,34 @@ def test_the_bound_beats_a_third_of_it_and_three_times_it_in_simulation(family):
 
     less, chosen, more = (variance(partial(family, best_bound(family, 0.2, sigma) * k)) for k in (1 / 3, 1, 3))
     assert chosen < min(less, more)
+
+
+def odd_bearings(seed):
+    """A few bearings with awkward values: nodes on top of each other, straight up, exact, vague, with no sigma."""
+    rng = np.random.default_rng(seed)
+    places, source = rng.choice([0.0, 0.0, 50, -3000], (3, 3)), rng.choice([0.0, 30, 4000], 3)
+    bearings = []
+    for time in np.sort(rng.choice(8, rng.integers(1, 40))):
+        node = rng.integers(3)
+        bearing = heard(rng, f"n{node}", places[node], float(time), source, noise=rng.choice([0, 1, 60]))
+        changes = {
+            "sigma": [None, 1e-4, 1.0, 90.0][rng.integers(4) if seed % 2 else seed // 2 % 4],
+            "elevation": [None, float(np.clip(bearing.elevation, -90, 90)), 90.0][rng.integers(3) * (seed % 3 > 0)],
+            "mirror": [None, (bearing.bearing + 180) % 360][int(rng.random() < 0.2)],
+        }
+        bearings.append(replace(bearing, **changes))
+    return bearings
+
+
+@pytest.mark.parametrize("method", [*FITS, *FILTERS, "auto", "ifilter", "bias-ifilter"])
+def test_awkward_bearings_give_finite_estimates_or_none(method, monkeypatch):
+    monkeypatch.setattr(intensity, "PARTICLES", 500)
+    for seed in range(6):
+        motion = "still" if method == "auto" or seed % 4 == 0 else "manoeuvring"
+        listener = Listener()
+        context = Context(Options(method=method, motion=motion, biased=seed % 5 == 0), listener)
+        live, final = drive(routes(context.options)[0].make(context), odd_bearings(seed))
+        assert live or final or listener.reasons
+        for estimate in (k for k in live + final if k.kind != "bias"):
+            assert np.isfinite(estimate.position).all()
+            assert np.linalg.eigvalsh(estimate.cov).min() > 0

@@ -88,7 +88,7 @@ def test_a_passing_vehicle_is_not_a_source(rng):
 
 
 def test_fixed_nodes_find_their_offsets_from_several_sources(rng):
-    sources, twists = np.array([[-60.0, 0], [35, 60], [40, -50], [170, 30], [-20, -150]]), (4, -7, 2, 6)
+    sources, twists = np.array([[-60.0, -10], [10, 75], [55, -40], [170, 30], [-20, -150]]), (4, -7, 2, 6)
     bearings = [b for k in range(5) for b in field(rng, sources[[k]], range(12 * k, 12 * k + 12), twists=twists)]
     found, biases = solve(bearings, biased=True)
     assert_found(found, sources, 6)
@@ -145,6 +145,13 @@ def test_a_side_lobe_that_is_always_higher_does_not_win(rng):
     lobed = [replace(b, bearing=(b.bearing + 40) % 360, alternatives=((b.bearing, 0.5),)) for b in bearings]
     mixed = [wrong if right.node in ("n0", "n1") else right for right, wrong in zip(bearings, lobed, strict=True)]
     assert_found(solve(mixed)[0], THREE[:1], 2)
+
+
+def test_runs_of_bearings_a_few_degrees_off_do_not_make_a_second_source(rng):
+    source, nodes = np.array([10.0, 20, 5]), np.c_[SQUARE, np.zeros(4)]
+    bearings = field(rng, [source], range(40), nodes, noise=0.2, clutter=0)
+    echoed = [replace(b, elevation=b.elevation + 3.5) if b.time % 20 < 4 else b for b in bearings]
+    assert len(solve(echoed)[0]) == 1
 
 
 def test_heights_come_only_from_elevations(rng):

@@ -104,7 +104,10 @@ class FilterStage:
             return [self._start(fresh) if self._filter is None else self._follow(self._filter, fresh)]
         except NoEstimate as why:
             self._context.observer.refused("track", why)
-            return []
+        except np.linalg.LinAlgError:  # as for a source straight above a node, whose bearing then has no bound
+            self._filter = None
+            self._context.observer.refused("track", NoEstimate("unobservable", "the geometry is singular"))
+        return []
 
     def finish(self) -> Sequence[Estimate]:
         """Nothing is held back."""
@@ -124,7 +127,7 @@ class FilterStage:
         sightings = with_estimated_scale(sightings, order, options)
         solution = mixture(sightings, order, options)
         seen = sightings.sight(solution.motion)
-        if np.trace(solution.cov[:2, :2]) > (_SHARP * seen.distance.mean()) ** 2:
+        if solution.cov.diagonal()[: sightings.dimensions].sum() > (_SHARP * seen.distance.mean()) ** 2:
             raise NoEstimate("parallel", "the bearings are too near parallel to start a filter")
         shift = float(seen.emitted[newest].mean())
         state = kalman.predict(Gaussian(solution.motion, solution.cov), shift, 0.0)

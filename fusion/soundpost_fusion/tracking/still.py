@@ -9,7 +9,7 @@ import numpy as np
 from soundpost_common.arrays import Floats
 from soundpost_common.errors import NoEstimate
 from soundpost_common.records import Bearing, Bias, Estimate, Measurement, Source, placed
-from soundpost_fusion.estimators.still.doubts import DECISIVE, drifts, ghostly, rivals
+from soundpost_fusion.estimators.still.doubts import DECISIVE, drifts, ghostly, rivals, uncalibrated, unchecked
 from soundpost_fusion.estimators.still.scene import Batch, Explanation, Scene, explain, views_of
 from soundpost_fusion.estimators.still.search import reconsider, revise
 from soundpost_fusion.estimators.still.views import STRAY, condense
@@ -21,7 +21,7 @@ _HELD = 2000  # bearings kept one by one; older ones live on as views
 _HELD_A_NODE = 12  # the least, for a large site
 _LIVE_SOURCES = 48  # beyond this, the one that has been silent longest is no longer listened for
 _CLOSED_SOURCES = 10_000  # of those, how many are kept for the end
-_LONGEST_WAIT = 10  # snapshots between fits
+_LONGEST_WAIT = 10.0  # seconds between fits
 _GROWTH = 0.2  # the share of new bearings that brings a fit forward
 _SILENT = 5.0  # a source with fewer of the held bearings than this may owe them to clutter
 _LAST_SHAKES = 8  # the final answer is worth a longer search
@@ -55,7 +55,7 @@ class StillStage:
         fresh = [m for m in measurements if isinstance(m, Bearing)]
         self._admit(fresh)
         self._waited += not self.idle
-        if self.idle or (self._waited < _LONGEST_WAIT and self._unfitted < _GROWTH * len(self._held)):
+        if self.idle or (self._waited * self.period < _LONGEST_WAIT and self._unfitted < _GROWTH * len(self._held)):
             return []
         heard = self._fit(afresh=2 * self._unconsidered >= len(self._held))
         if self._options.biased:
@@ -90,6 +90,8 @@ class StillStage:
         batch = Batch.of(self._held, self._nodes, self._origin, self._options)
         scene = self._scene.with_nodes(len(self._nodes), biased=self._options.biased)
         self._scene = reconsider(batch, scene, self._rng, shakes) if afresh else revise(batch, scene, self._rng)
+        if unchecked(batch, self._scene):
+            self._scene = uncalibrated(batch, self._scene)
         explanation = explain(batch, self._scene)
         new = np.arange(len(self._held)) >= len(self._held) - self._unfitted
         if len(self._scene):

@@ -130,4 +130,7 @@ def _conclude(sightings: Sightings, motion: Floats, options: Options, used: Mask
     errors, jacobian = linearise(sightings, motion)
     pull = np.einsum("nak,na->k", jacobian[used], errors[used])
     step = np.linalg.solve(information(jacobian, used.astype(float), len(motion)), pull)
-    return replace(solution, cov=solution.cov + np.outer(step, step))
+    cov = solution.cov + np.outer(step, step)
+    if cov.diagonal()[: sightings.dimensions].sum() > options.max_range**2:
+        raise NoEstimate("unobservable", "the lines leave the position uncertain by more than max_range")
+    return replace(solution, cov=cov + np.diag(1e-12 * cov.diagonal()))

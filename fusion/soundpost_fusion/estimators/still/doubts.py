@@ -7,11 +7,12 @@ import numpy as np
 
 from soundpost_common.arrays import Floats, Mask
 from soundpost_common.geometry import direction, wrap
+from soundpost_fusion.estimators.bearings.bound import bound_of, information
 from soundpost_fusion.estimators.bearings.cauchy import cauchy_loss
 from soundpost_fusion.estimators.bearings.fit import refine
 from soundpost_fusion.estimators.still.scene import Batch, Explanation, Scene, compare
 from soundpost_fusion.estimators.still.search import crossings, meeting_ranges
-from soundpost_fusion.estimators.still.views import angles_of
+from soundpost_fusion.estimators.still.views import BIAS_SIGMA, angles_of
 
 DECISIVE = 5.0
 """The difference in log likelihood that settles a choice between two places: odds of 150 to 1."""
@@ -19,6 +20,7 @@ DECISIVE = 5.0
 _SAMPLE = 120  # of a source's bearings, on which places are compared
 _INDEPENDENT = 3.0  # bearings' worth of evidence that a steady node can give, as the rest repeat the same error
 _APART = 3.0  # sigmas by which another place must differ, as the nodes see it
+_SPARE = 2  # equations beyond the unknowns; with one, a wrong pairing among many still fits by chance
 _SPELL = 10  # snapshots of silence that end a spell
 _REFINED = 12
 
@@ -85,6 +87,27 @@ def drifts(batch: Batch, explanation: Explanation, source: int) -> bool:
     if batch.sightings.stated[rows].all():
         noise = max(noise, 1.0)
     return bool(explained > left / 2 and explained / noise > lines + 6 * np.sqrt(2 * lines))
+
+
+def unchecked(batch: Batch, scene: Scene) -> bool:
+    """Whether free offsets at steady nodes leave so few equations to spare that wrongly paired rays would fit too."""
+    hears = scene.hears
+    if not batch.options.biased or (hears & ~batch.steady(scene.positions)).any():
+        return False
+    views = hears.astype(int)
+    remembered = np.zeros_like(views)
+    np.add.at(remembered, (scene.past.source, scene.past.node), 1)
+    views = np.maximum(views, remembered)
+    return bool(np.maximum(views.sum(1) - 2, 0).sum() - views.any(0).sum() < _SPARE)
+
+
+def uncalibrated(batch: Batch, scene: Scene) -> Scene:
+    """The scene with its offsets taken as unknown, and each source as uncertain as that leaves it."""
+    sigmas, places = np.where(scene.hears, BIAS_SIGMA, np.inf), batch.centres
+    rises = sigmas if places.shape[1] == 3 else None
+    blur = bound_of(information(scene.positions[:, None], places, np.zeros(len(places)), sigmas, rises))
+    covs = scene.covs + np.where(np.isfinite(blur), blur, 0)
+    return replace(scene, covs=covs, bias_sigmas=np.full_like(scene.biases, BIAS_SIGMA))
 
 
 def ghostly(batch: Batch, scene: Scene, explanation: Explanation) -> Mask:

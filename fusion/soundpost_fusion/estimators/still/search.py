@@ -15,6 +15,8 @@ EVIDENCE = 12.0
 
 _DEAFNESS = 4.0  # the log of the odds against a node's not hearing what a farther one does
 _STRAINED = 1.2  # bearings that scatter this many times their sigmas may be of more than one source
+_NEAR_MISS = float(np.radians(6.0))  # echoes and other sources pull a bearing this far, whatever its sigma
+_SOUNDING = 5.0  # seconds either side of its bearings in which a source is taken to be sounding
 _PAIRS = 300  # crossings tried in one search
 _JUDGES = 500  # unexplained bearings that they are scored against
 _RESOLVED = 3.0  # sigmas by which two sources must differ to be two
@@ -36,9 +38,9 @@ def revise(batch: Batch, scene: Scene, rng: np.random.Generator, failures: int =
             break
         position, support = proposal
         trial = replace(scene, scales=np.minimum(narrow, scene.scales))
-        trial = _prune(batch, _anneal(batch, trial.with_source(position, batch.by_node(support[None])[0])))
-        if merit(batch, trial) > merit(batch, scene) + EVIDENCE / 4:
-            scene, explanation, failed = trial, explain(batch, trial), 0
+        grown = _grow(batch, trial.with_source(position, batch.by_node(support[None])[0]))
+        if grown is not None and merit(batch, grown) > merit(batch, scene) + EVIDENCE / 4:
+            scene, explanation, failed = grown, explain(batch, grown), 0
         else:
             untried, failed = untried * (1 - 0.9 * support), failed + 1
     return scene
@@ -90,10 +92,23 @@ def _loose(batch: Batch, scene: Scene, explanation: Explanation) -> Floats:
 
     A source may be straddling two: then it takes several bearings from one node in one snapshot, or scatters widely.
     """
-    _, scans = np.unique(batch.slot * len(scene.scales) + batch.node, return_inverse=True)
-    strain = np.where(batch.stated, scene.scales, 1)[batch.node]
-    held = [shares / np.maximum(np.bincount(scans, shares)[scans], strain) for shares in explanation.shares]
-    return np.maximum(1 - sum(held, np.zeros(len(scans))), 0)
+    taken, strain = _taken(batch, explanation), np.where(batch.stated, scene.scales, 1)[batch.node]
+    held = (explanation.shares / np.maximum(taken, strain)).sum(0)
+    return np.asarray(np.maximum(1 - held, 0) * ~_strays(batch, explanation).any(0))
+
+
+def _taken(batch: Batch, explanation: Explanation) -> Floats:
+    """(k, n) how many bearings each source takes from the node and snapshot of each bearing."""
+    _, scans = np.unique(batch.slot * len(batch.centres) + batch.node, return_inverse=True)
+    return np.array([np.bincount(scans, shares)[scans] for shares in explanation.shares]).reshape(-1, len(scans))
+
+
+def _strays(batch: Batch, explanation: Explanation) -> Mask:
+    """(k, n) the bearings that point near a sounding source when it has none: likelier its own than a neighbour's."""
+    heard, so_far = batch.sightings.heard, np.pad(explanation.shares.cumsum(1), ((0, 0), (1, 0)))
+    first, last = np.searchsorted(heard, [heard - _SOUNDING, heard + _SOUNDING])
+    near = (explanation.errors**2 * (explanation.weights > 0)).sum(-1) < _NEAR_MISS**2
+    return np.asarray(near & (so_far[:, last] - so_far[:, first] > 1.5) & (_taken(batch, explanation) < 0.5))
 
 
 def crossings(sightings: Sightings, biases: Floats, weights: Floats, rng: np.random.Generator) -> Floats:
@@ -173,15 +188,21 @@ def _support(batch: Batch, scene: Scene, spots: Floats, width: float) -> Floats:
     return np.asarray(np.exp(-cost.clip(0, 30)))
 
 
-def _anneal(batch: Batch, scene: Scene) -> Scene:
-    """Bring the newest source into place: it starts blurred by all that is unknown, and is sharpened by degrees."""
+def _grow(batch: Batch, scene: Scene) -> Scene | None:
+    """Bring the newest source into place, unless it fades: it starts blurred by all that is unknown, and sharpens."""
     sigmas = batch.sightings.sigmas * scene.scales[batch.node]
     blur = np.zeros((len(scene), len(sigmas)))
     blur[-1] = np.hypot(_CATCH * sigmas, scene.bias_sigmas.max(1)[batch.node])
-    while (blur[-1] > sigmas / 2).any():
+    while np.median(blur[-1] / sigmas) > 0.5:
         scene = improve(batch, scene, blur)
         blur *= _COOLING
-    return _settle(batch, scene)
+        if scene.rates[-1].sum() < 2:
+            return None
+    scene = improve(batch, scene)
+    explanation = explain(batch, scene)
+    if _worth(batch, scene, explanation, _strays(batch, explanation), len(scene) - 1) < EVIDENCE / 3:
+        return None
+    return _prune(batch, _settle(batch, scene))
 
 
 def _settle(batch: Batch, scene: Scene) -> Scene:
@@ -189,7 +210,7 @@ def _settle(batch: Batch, scene: Scene) -> Scene:
         before, scene = scene, improve(batch, scene)
         moves = (scene.positions - before.positions)[..., None]
         moved = (moves * np.linalg.solve(scene.covs, moves)).sum((1, 2)).max()
-        if moved < 0.05**2 and np.abs(scene.scales / before.scales - 1).max() < 0.02:
+        if moved < 0.1**2 and np.abs(scene.scales / before.scales - 1).max() < 0.02:
             break
     return scene
 
@@ -198,14 +219,15 @@ def _prune(batch: Batch, scene: Scene) -> Scene:
     """Remove the sources that are out of range, that copy another, or that add too little, the worst first."""
     while len(scene):
         explanation = explain(batch, scene)
-        worth = np.array([_worth(batch, scene, explanation, source) for source in range(len(scene))])
+        strays = _strays(batch, explanation)
+        worth = np.array([_worth(batch, scene, explanation, strays, source) for source in range(len(scene))])
         if worth.min() >= EVIDENCE:
             break
         scene = _settle(batch, scene.select(np.arange(len(scene)) != worth.argmin()))
     return scene
 
 
-def _worth(batch: Batch, scene: Scene, explanation: Explanation, source: int) -> float:
+def _worth(batch: Batch, scene: Scene, explanation: Explanation, strays: Mask, source: int) -> float:
     """The log likelihood that would be lost without a source.
 
     Some place can be found on any two bearings, or on all those of one steady node, so what they give is left out.
@@ -226,5 +248,6 @@ def _worth(batch: Batch, scene: Scene, explanation: Explanation, source: int) ->
     rates = scene.rates[rivals] + heirs[rivals, None] * scene.rates[source] / 2
     without = apportion(batch, explanation.densities[rivals], rates, rounds=5)[1]
     gains = np.log(explanation.intensity / without)
+    gains = np.where(strays[others & stronger].any(0), np.minimum(gains, 0), gains)
     free = max((batch.by_node(gains[None]) * batch.steady(position)).max(), np.partition(gains, -2)[-2:].sum())
     return float(gains.sum() - free)
