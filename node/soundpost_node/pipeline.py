@@ -4,19 +4,20 @@ import importlib
 import logging
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
-from soundpost_common.records import Arrival, Bearing, Measurement
+from soundpost_common.records import Bearing, Measurement
 from soundpost_common.site import Node, Site
 from soundpost_node.audio.block import Block
 from soundpost_node.detectors.base import Detector
 from soundpost_node.detectors.channels import ChannelMonitor, Fault
-from soundpost_node.poses import Pose, Poses
+from soundpost_node.placing import against_wind, moved
+from soundpost_node.poses import Poses
 
 log = logging.getLogger(__name__)
 
+_LASTING = 3  # verdicts in a row before a fault is logged: clips are often padded with a second of silence
 _REMINDER = 600.0  # seconds before the same fault is logged again
 
 
@@ -45,6 +46,7 @@ class Pipeline:
         self._unjudged: list[Block] = []
         self._expected = (0.0, 0)
         self._logged: dict[str, float] = {}
+        self._streaks: dict[tuple[int, Fault], int] = {}
         self.progress = -math.inf
         self.levels: tuple[float, ...] = ()
         self.faults: dict[int, Fault] = {}
@@ -60,25 +62,32 @@ class Pipeline:
         if not np.isfinite(samples).all():
             self._warn(block.start, "the audio holds samples that are not numbers; they are read as silence")
             samples = np.nan_to_num(samples, posinf=0, neginf=0)
-        while done < len(samples):  # cut where verdicts fall, so that they do not depend on the blocks' edges
+        # A verdict holds from the end of the second that it judged, wherever the edges of blocks fall.
+        while done < len(samples):
             index = block.index + done
             part = samples[done : done + monitor.period - index % monitor.period]
             self._unjudged.append(Block(part, block.rate, block.start + done / block.rate, index))
             monitor.take(part, index)
             done += len(part)
+            if monitor.levels:
+                found += self._detect(monitor)
             if (index + len(part)) % monitor.period == 0:
                 monitor.judge()
-            if monitor.levels:  # the first second waits for its verdict
-                found += self._detect(monitor)
+                if monitor.levels and self._unjudged:  # only the first second waits for its own
+                    found += self._detect(monitor)
+                self._note_faults(monitor, block.start + done / block.rate)
         return found
 
     def flush(self) -> list[Measurement]:
         """The audio has ended or broken off: give what the detectors held back."""
         if self._monitor is None:
             return []
+        found = []
         if self._unjudged:
+            end = self._unjudged[-1].end
             self._monitor.judge()
-        found = self._detect(self._monitor) if self._unjudged else []
+            found = self._detect(self._monitor)
+            self._note_faults(self._monitor, end)
         found += self._placed([m for detector in self._detectors for m in detector.flush()])
         self._monitor, self._detectors = None, []
         return found
@@ -88,18 +97,22 @@ class Pipeline:
         found = [m for block in blocks for detector in self._detectors for m in detector.push(block, unusable)]
         progress = min((detector.progress for detector in self._detectors), default=blocks[-1].end)
         self.progress = progress if math.isfinite(progress) else self.progress
+        return self._placed(found)
+
+    def _note_faults(self, monitor: ChannelMonitor, time: float) -> None:
         faults: dict[int, Fault] = {}
         for detector in self._detectors:
             faults |= getattr(detector, "left_out", {})
         self.levels = monitor.levels
         self.faults = {self._node.channels[column]: fault for column, fault in (faults | monitor.faults).items()}
-        for channel, fault in self.faults.items():
-            self._warn(blocks[-1].start, f"channel {channel} is {fault}")
-        return self._placed(found)
+        self._streaks = {key: self._streaks.get(key, 0) + 1 for key in self.faults.items()}
+        for (channel, fault), streak in self._streaks.items():
+            if streak >= _LASTING:
+                self._warn(time, f"channel {channel} is {fault}")
 
     def _placed(self, found: list[Measurement]) -> list[Measurement]:
         if self._poses is None:
-            return found
+            return [against_wind(measurement, self._site) for measurement in found]
         placed = []
         for measurement in found:
             if (pose := self._poses.at(measurement.time)) is None:
@@ -107,29 +120,10 @@ class Pipeline:
             elif pose.heading is None and isinstance(measurement, Bearing):
                 self._warn(measurement.time, "its heading is not known, so its bearings are not reported")
             else:
-                placed.append(_moved(measurement, pose))
+                placed.append(against_wind(moved(measurement, pose), self._site))
         return placed
 
     def _warn(self, time: float, problem: str) -> None:
         if abs(time - self._logged.get(problem, -math.inf)) > _REMINDER:
             self._logged[problem] = time
             self._tell(f"node {self._node.id}: {problem}")
-
-
-def _moved(measurement: Measurement, pose: Pose) -> Measurement:
-    """On a moving node, the site file's heading is how the array is mounted, clockwise from straight ahead."""
-    moved = replace(measurement, east=pose.east, north=pose.north, up=pose.up)
-    turn = pose.heading or 0.0
-    if isinstance(moved, Arrival) and moved.bearing is not None:
-        if pose.heading is None:
-            return replace(moved, bearing=None, bearing_sigma=None)
-        return replace(moved, bearing=(moved.bearing + turn) % 360)
-    if isinstance(moved, Bearing):
-        return replace(
-            moved,
-            bearing=(moved.bearing + turn) % 360,
-            mirror=None if moved.mirror is None else (moved.mirror + turn) % 360,
-            fainter=None if moved.fainter is None else (moved.fainter + turn) % 360,
-            alternatives=tuple(((angle + turn) % 360, odds) for angle, odds in moved.alternatives),
-        )
-    return moved

@@ -46,8 +46,14 @@ class ChannelMonitor:
 
     @property
     def unusable(self) -> frozenset[int]:
-        """The columns to leave out. When most are clipped the sound is simply loud, and its phases still hold."""
-        loud = 2 * sum(fault == "clipped" for fault in self.faults.values()) > len(self.levels)
+        """The columns to leave out. When most are clipped the sound is simply loud, and its phases still hold.
+
+        None is left out after a second of silence on all of them, or the first sound to follow would be lost.
+        """
+        faults = list(self.faults.values())
+        if faults.count("dead") == len(self.levels):
+            return frozenset()
+        loud = 2 * faults.count("clipped") > len(self.levels)
         return frozenset(column for column, fault in self.faults.items() if not (loud and fault == "clipped"))
 
     def take(self, samples: Floats, index: int) -> None:
@@ -56,9 +62,10 @@ class ChannelMonitor:
 
     def judge(self) -> None:
         """Give a verdict on the frames taken since the last one."""
-        samples, self._taken = np.concatenate(self._taken).T.astype(float, order="C"), []
-        if samples.shape[1] < 2:
+        taken, self._taken = self._taken, []
+        if sum(map(len, taken)) < 2:
             return
+        samples = np.concatenate(taken).T.astype(float, order="C")
         power = samples.var(1)
         self.levels = tuple((10 * np.log10(np.maximum(power, _SILENT))).tolist())
         self.faults = level_faults(power)

@@ -12,26 +12,28 @@ class SampleBuffer:
     """The recent frames of a run, addressed by their number. It holds the frames from `first` up to `end`."""
 
     def __init__(self) -> None:
-        self._samples: Floats = np.empty((0, 0), np.float32)
+        self._parts: list[Floats] = [np.empty((0, 0), np.float32)]  # joined only when they are read
         self._anchor = (0, 0.0, 1.0)
         self.first = 0
         self.end = 0
 
     def append(self, block: Block) -> None:
         """Add the next block."""
-        self._samples = np.concatenate([self._samples, block.samples]) if len(self._samples) else block.samples
+        held = self.end - self.first
+        self._parts = [*self._parts, block.samples] if held else [block.samples]
         self._anchor = (block.index, block.start, block.rate)
-        self.end = block.index + len(block.samples)
-        self.first = self.end - len(self._samples)
+        self.first, self.end = block.index - held, block.index + len(block.samples)
 
     def read(self, first: int, end: int) -> Floats:
         """(frames, channels) of those frames in the range that are held."""
-        return self._samples[max(first - self.first, 0) : max(end - self.first, 0)]
+        if len(self._parts) > 1:
+            self._parts = [np.concatenate(self._parts)]
+        return self._parts[0][max(first - self.first, 0) : max(end - self.first, 0)]
 
     def discard_before(self, index: int) -> None:
         """Forget the frames before this one."""
-        self._samples = self.read(index, self.end)
-        self.first = self.end - len(self._samples)
+        self._parts = [self.read(index, self.end)]
+        self.first = self.end - len(self._parts[0])
 
     def time_of(self, index: float) -> float:
         """Unix time of a frame, by the latest block's clock."""
@@ -48,11 +50,12 @@ class Decimator:
     """Lowers the rate by the largest whole factor that keeps everything up to `highest` Hz, without delay.
 
     Output frame k is centred on input frame k * factor, wherever the stream was entered. The filter is a Kaiser
-    window design that holds aliases down by about 60 dB, applied as one matrix product over its phases.
+    window design that holds aliases down by over 50 dB, applied as one matrix product over its phases.
     """
 
     _SPAN = 11  # output frames under the filter
     _OVERSAMPLING = 3.0
+    _BETA = 5.4
 
     def __init__(self, rate: float, highest: float) -> None:
         self.factor = max(1, math.floor(rate / (self._OVERSAMPLING * highest)))
@@ -61,7 +64,9 @@ class Decimator:
         self._centre = (size - 1) // 2
         taps = np.zeros(size)
         offsets = np.arange(-self._centre, self._centre + 1)
-        taps[: len(offsets)] = np.sinc(offsets / self.factor) * np.kaiser(len(offsets), 5.65)
+        taps[: len(offsets)] = np.sinc(offsets / self.factor) * np.i0(
+            self._BETA * np.sqrt(1 - (2 * offsets / size) ** 2)
+        )
         self._phases = (taps / taps.sum()).reshape(self._SPAN, self.factor).astype(np.float32)
         self._input = SampleBuffer()
 

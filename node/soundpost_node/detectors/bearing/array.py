@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from soundpost_common.arrays import Complexes, Floats
-from soundpost_common.geometry import bearing_of, direction
+from soundpost_common.geometry import bearing_of
 
 _STRAIGHT = 0.02  # an array this much narrower than it is long cannot tell front from back
 _TALL = 0.15  # heights that vary this much, against the width, resolve elevation
@@ -44,12 +44,21 @@ class Layout:
             tall=bool(np.linalg.norm(rise) > _TALL * widths[0]),
         )
 
-    def leads(self, bearing: ArrayLike, elevation: ArrayLike = 0.0, curvature: ArrayLike = 0.0) -> Floats:
+    def leads(
+        self, bearing: ArrayLike, elevation: ArrayLike | None = None, curvature: ArrayLike | None = None
+    ) -> Floats:
         """(..., microphones) metres by which sound reaches each one before the origin.
 
         `curvature` is one over the source's range; zero is a plane wave.
         """
-        along = direction(bearing, elevation) @ self.mics.T
+        bearing = np.asarray(bearing)[..., None]
+        right, forward, up = self.mics.T
+        along: Floats = np.sin(bearing) * right + np.cos(bearing) * forward
+        if elevation is not None:
+            elevation = np.asarray(elevation)[..., None]
+            along = np.cos(elevation) * along + np.sin(elevation) * up
+        if curvature is None:
+            return along
         bend = np.asarray(curvature)[..., None]
         gain = 2 * along - bend * (self.mics**2).sum(1)
         return np.asarray(gain / (1 + np.sqrt(np.maximum(1 - bend * gain, 0))))

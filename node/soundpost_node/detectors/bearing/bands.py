@@ -15,8 +15,9 @@ from soundpost_common.arrays import Complexes, Floats, Ints
 
 _TAPER = 0.3  # share of the snapshot that is faded, so that wind rumble does not leak up into the band
 _FEWEST_BINS = 4
-_MOST_BANDS = 96
-_SLICES = 8  # parts of a snapshot over which its loudness is compared
+_MOST_BANDS = 48  # twice as many hear a faint tone under 1 dB sooner, and broad sound later
+_DYNAMIC_RANGE = np.float32(1e-6)  # a band this far below the loudest holds mostly what leaks from that one
+_BANDS_FOLLOWED = 12  # about so many show how loudness changes within a snapshot
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Bands:
     Attributes:
         coherence: (bands, microphones, microphones) covariance, scaled to a unit diagonal so that gains cancel.
         frequencies: (bands,) where in each band its power lies.
-        spectra: (bands, microphones, bins) that the covariance was made from.
+        spectra: (bands, bins, microphones) that the covariance was made from.
         power: (bands, microphones).
         looks: independent samples behind each matrix: fewer than the bins when the sound comes in bursts.
     """
@@ -39,14 +40,20 @@ class Bands:
 
     def of_channels(self, kept: Ints) -> "Bands":
         """Without the other microphones."""
-        coherence = self.coherence[:, kept[:, None], kept]
-        return replace(self, coherence=coherence, spectra=self.spectra[:, kept], power=self.power[:, kept])
+        coherence = self.coherence.take(kept, 1).take(kept, 2)
+        return replace(self, coherence=coherence, spectra=self.spectra[..., kept], power=self.power[:, kept])
 
     @cached_property
     def shared(self) -> Floats:
         """(bands, microphones) each one's mean squared coherence with the others, less what chance gives."""
-        squared = self.coherence.real**2 + self.coherence.imag**2
-        return np.asarray((squared.sum(-1) - 1) / (squared.shape[-1] - 1) - 1 / self.looks)
+        parts = self.coherence.view(np.float32)
+        squared = np.square(parts) @ np.ones(parts.shape[-1], np.float32)
+        return np.asarray((squared - 1) / (squared.shape[-1] - 1) - 1 / self.looks)
+
+    @cached_property
+    def common(self) -> Floats:
+        """(bands,) the mean of `shared` over the microphones."""
+        return np.asarray(self.shared.sum(1) / self.shared.shape[1])
 
 
 class BandSplitter:
@@ -67,37 +74,59 @@ class BandSplitter:
         self.bins = total // count
         count = total // self.bins
         self.first_bin = min(first + (total - count * self.bins) // 2, self._length // 2 - count * self.bins)
-        self._grid = (self.first_bin + np.arange(count * self.bins).reshape(count, self.bins)) * self.bin_width
-        self.centres: Floats = self._grid.mean(1)
+        self.centres: Floats = (self.first_bin + np.arange(count) * self.bins + (self.bins - 1) / 2) * self.bin_width
+        self._offsets = ((np.arange(self.bins) - (self.bins - 1) / 2) * self.bin_width).astype(np.float32)
+        self._fade = _fade(frames, microphones)
+        self._mean = np.full(frames, 1 / frames, np.float32)
 
     def split(self, samples: Floats) -> Bands:
-        """From (frames, microphones) samples."""
-        signal = np.zeros((samples.shape[1], self._length), np.float32)
-        body = signal[:, : len(samples)]
-        body[:] = samples[: self._length].T
-        body -= body.mean(1, keepdims=True)
-        edge = max(int(_TAPER / 2 * body.shape[1]), 1)
-        fade = np.sin(np.linspace(0, np.pi / 2, edge, dtype=np.float32)) ** 2
-        body[:, :edge] *= fade
-        body[:, -edge:] *= fade[::-1]
-        spectrum = scipy.fft.rfft(signal)[:, self.first_bin : self.first_bin + self._grid.size]
-        spectra = np.ascontiguousarray(spectrum.reshape(-1, *self._grid.shape).transpose(1, 0, 2))
-        covariance = spectra @ spectra.conj().transpose(0, 2, 1)
-        power = np.einsum("bmm->bm", covariance).real + np.float32(1e-20)
-        scale = power**-0.5
-        share = ((scale**2)[:, None] @ (spectra.real**2 + spectra.imag**2))[:, 0]
+        """From (frames, microphones) samples. There may be fewer frames than usual, at the ends of a recording."""
+        signal = self._tapered(samples)
+        count, size = len(self.centres), samples.shape[1]
+        spectrum = scipy.fft.rfft(signal, self._length, axis=0)
+        spectra = spectrum[self.first_bin : self.first_bin + count * self.bins].reshape(count, self.bins, size)
+        coherence = spectra.transpose(0, 2, 1) @ spectra.conj()
+        diagonal = coherence.reshape(count, -1)[:, :: size + 1]
+        power = diagonal.real + (_DYNAMIC_RANGE * diagonal.real.max(0) + np.float32(1e-20))
+        scale = 1 / np.sqrt(power)
+        coherence *= scale[:, :, None] * scale[:, None, :]
+        diagonal[:] = 1
+        share = (np.square(spectra.view(np.float32)) @ (1 / power).repeat(2, 1)[:, :, None])[..., 0]
         weights = share**2 + np.float32(1e-20)  # squared, so that noise does not pull a tone to the band's middle
         return Bands(
-            coherence=covariance * (scale[:, :, None] * scale[:, None, :]),
-            frequencies=(weights * self._grid).sum(1) / weights.sum(1),
+            coherence=coherence,
+            frequencies=self.centres + weights @ self._offsets / weights.sum(1),
             spectra=spectra,
             power=power,
-            looks=max(self.bins * _steadiness(signal), 1.0),
+            looks=max(self.bins * _steadiness(spectra, scale), 1.0),
         )
 
+    def _tapered(self, samples: Floats) -> Floats:
+        """Without offsets, and faded in and out. Operands are whole arrays: numpy is slow to broadcast short rows."""
+        frames, size = samples.shape
+        whole = frames == len(self._mean)
+        offsets = self._mean @ samples if whole else samples.mean(0)
+        signal: Floats = offsets.astype(np.float32)[None].repeat(frames, 0)
+        np.subtract(samples, signal, out=signal)
+        fade_in, fade_out = self._fade if whole else _fade(frames, size)
+        signal[: len(fade_in)] *= fade_in
+        signal[-len(fade_out) :] *= fade_out
+        return signal
 
-def _steadiness(signal: Floats) -> float:
-    """1 for sound of constant loudness, down to 1/8 for one burst. Neighbouring bins of a burst are not independent."""
-    slices = signal[:, : signal.shape[1] // _SLICES * _SLICES].reshape(len(signal), _SLICES, -1)
-    energy = np.vecdot(slices, slices).sum(0).astype(float) + 1e-30
-    return float(energy.mean() ** 2 / (energy**2).mean())
+
+def _fade(frames: int, microphones: int) -> tuple[Floats, Floats]:
+    """The two ends of a Tukey window, each (frames, microphones)."""
+    rise = np.sin(np.linspace(0, np.pi / 2, max(int(_TAPER / 2 * frames), 1), dtype=np.float32))[:, None] ** 2
+    return rise.repeat(microphones, 1), rise[::-1].repeat(microphones, 1)
+
+
+def _steadiness(spectra: Complexes, scale: Floats) -> float:
+    """1 for sound of constant loudness, and less for a burst or gust, whose neighbouring bins are not independent.
+
+    The inverse transform of a band is its signal in time, so sound outside the band has no say.
+    """
+    stride = max(len(spectra) // _BANDS_FOLLOWED, 1)
+    signals = scipy.fft.ifft(spectra[::stride] * scale[::stride, None], axis=1, overwrite_x=True)
+    energy = np.vecdot(signals, signals).real.sum(0).astype(float) + 1e-30
+    chance = 1 + 1 / scale[::stride].size
+    return min(float(chance * energy.sum() ** 2 / (len(energy) * energy @ energy)), 1.0)

@@ -64,6 +64,7 @@ class BearingDetector:
         self._faulty = faulty
         if self._next is None:
             self._next = math.floor(block.start / self._snapshot + 1e-5)
+        self._next = max(self._next, math.floor(self._buffer.time_of(self._buffer.first) / self._snapshot) - 1)
         bearings = []
         while self._first_frame() + self._frames <= self._buffer.end:
             bearings += self._take()
@@ -91,7 +92,7 @@ class BearingDetector:
     def directions(self, samples: Floats) -> list[Direction]:
         """The sources in one snapshot (frames, microphones) at the decimated rate."""
         bands = self._splitter.split(samples[:, : len(self._node.mics)])
-        self.left_out = level_faults(np.exp(np.log(bands.power).mean(0))) | _incoherent(bands)
+        self.left_out = _incoherent(bands) | level_faults(np.exp(np.log(bands.power).sum(0) / len(bands.power)))
         kept = tuple(k for k in range(len(self._node.mics)) if k not in self.left_out and k not in self._faulty)
         finder = self._finder(kept)
         if finder is None:
@@ -131,10 +132,8 @@ class BearingDetector:
 
 def _incoherent(bands: Bands) -> dict[int, Fault]:
     """Microphones at a normal level that do not hear what the others plainly share."""
-    shared = bands.shared
-    clear = shared[shared.mean(1) > 0.2 + 1 / bands.looks]
-    if len(clear) < 3 or shared.shape[1] < 3:
+    clear = bands.shared[bands.common > 0.2 + 1 / bands.looks]
+    if len(clear) < 3 or clear.shape[1] < 3:
         return {}
-    each = clear.mean(0)
-    silent = np.einsum("bmm->m", bands.coherence).real < 0.5
-    return {int(k): "noisy" for k in np.flatnonzero((each < 0.1 * each.max()) & ~silent)}
+    each = clear.sum(0).tolist()
+    return {column: "noisy" for column, shared in enumerate(each) if shared < 0.1 * max(each)}

@@ -6,6 +6,7 @@ microphones, both of unknown level, the log likelihood ratio of one look is
     -log(m b) - (m - 1) log(m (1 - b) / (m - 1)).
 """
 
+import math
 from functools import partial
 
 import numpy as np
@@ -15,6 +16,8 @@ from soundpost_node.detectors.bearing.spectrum import Remainder, evaluate, quadr
 
 CONVINCING = 13.0
 """The log Bayes factor that makes a source. Noise reaches it in a given direction less than 3 times in a million."""
+
+_UNEVEN, _UNEVEN_BAND = 2.5, 3.5  # sigmas of unevenness, over all bands and in one, that call for a search
 
 # How far a source lifts a band's score, in sigmas, and four guesses at how its bands are spread over those lifts:
 # faint and broad, stronger and broad, a comb of harmonics, and a single tone.
@@ -57,6 +60,26 @@ def log_bayes_factor(share: Floats, background: Floats, size: int, looks: float)
     scores = _sigmas(share, size, looks) - _sigmas(np.maximum(background, 1 / size), size, looks)
     lifted = np.exp(np.minimum(np.maximum(scores, -30), 30)[..., None] * _LIFTS - _LIFTS**2 / 2)
     return np.asarray(np.logaddexp.reduce(np.log(lifted @ _SOURCES.T).sum(-2), -1) - np.log(len(_SOURCES)))
+
+
+def leaves_only_noise(coherence: Complexes, vector: Complexes, looks: float) -> bool:
+    """Whether what a source (bands, microphones) leaves is as even in all directions as independent noise is.
+
+    This is John's test of sphericity, on each band and on all together. It costs far less than a search for another
+    source, but misses a faint one that the search would find.
+    """
+    size = coherence.shape[-1]
+    pulled = (coherence @ vector[:, :, None])[..., 0]
+    along, parts = np.vecdot(vector, pulled).real / size, coherence.reshape(len(coherence), -1).view(np.float32)
+    squares = np.vecdot(parts, parts) - 2 / size * np.vecdot(pulled, pulled).real + along**2
+    unevenness = (size - 1) * squares / np.maximum(size - along, 1e-3) ** 2 - 1
+    freedom = (size - 1) ** 2 - 1
+    chi_squares = unevenness * (looks * (size - 1) / freedom)
+    spread = math.sqrt(2 / freedom)
+    return bool(
+        chi_squares.max() < (1 + _UNEVEN_BAND * spread / 3) ** 3  # the cube root of a chi-square is nearly normal
+        and chi_squares.sum() / len(along) < 1 + _UNEVEN * spread / math.sqrt(len(along))
+    )
 
 
 def _sigmas(share: Floats, size: int, looks: float) -> Floats:

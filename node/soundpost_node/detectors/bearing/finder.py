@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import j0
 
-from soundpost_common.arrays import Complexes, Floats
+from soundpost_common.arrays import Floats
 from soundpost_common.geometry import wrap
 from soundpost_common.site.bearing import BearingSettings
 from soundpost_node.detectors.bearing import evidence
@@ -14,7 +14,7 @@ from soundpost_node.detectors.bearing.array import Layout
 from soundpost_node.detectors.bearing.bands import Bands, BandSplitter
 from soundpost_node.detectors.bearing.look import Look
 from soundpost_node.detectors.bearing.scan import Peak, Scanner
-from soundpost_node.detectors.bearing.spectrum import SPECTRA
+from soundpost_node.detectors.bearing.spectrum import SPECTRA, Spectrum
 from soundpost_node.detectors.bearing.tone import find_tone
 
 _CAPSULE_ERROR = 0.0005  # metres: no microphone's acoustic centre is known better
@@ -25,6 +25,9 @@ _MOST_RIVALS = 6
 _SAME = np.radians(2.0)
 _UNMOVED = 0.15  # a source that was not asked for may move the first by this share of their distance, no more
 _LEAST_ODDS = 1e-3
+_NUDGE = 0.01  # radians, for first and second differences along each angle
+_NUDGES = np.eye(2)[:, None] * np.array([[-_NUDGE], [0], [_NUDGE]])
+_DIFFERENCES = np.array([[-0.5, 0, 0.5], [1, -2, 1]]) / [[_NUDGE], [_NUDGE**2]]
 
 
 @dataclass(frozen=True)
@@ -61,14 +64,17 @@ class Finder:
         self._spectrum = SPECTRA[chosen if settings.spectrum == "auto" else settings.spectrum]
         # Loading makes up for too few looks, and for the phase errors of misplaced microphones.
         self._loading = 0.01 + 0.1 * min(self._size / splitter.bins, 3) ** 2 + 2 * (wavenumbers * mic_error) ** 2
+        # One steering vector fits neither the edges of a band nor misplaced microphones.
+        spread = float(layout.mics.var(0).sum()) * (splitter.bins * splitter.bin_width * self._per_hertz) ** 2 / 12
+        self._spill = spread + (wavenumbers * mic_error) ** 2
         gaps = np.linalg.norm(layout.mics[:, None, :2] - layout.mics[:, :2], axis=-1)
         diffuse = np.sinc(np.multiply.outer(wavenumbers, gaps) / np.pi) + 0.02 * np.eye(self._size)
         self._echoes = diffuse.astype(np.complex64) if small else None
-        self._all_round = (j0(np.multiply.outer(wavenumbers, gaps)) / self._size**2).astype(np.float32)
+        self._all_round = (j0(np.multiply.outer(wavenumbers, gaps)) / self._size**2).astype(np.complex64)
 
     def find(self, bands: Bands) -> list[Direction]:
         """Up to `max_sources` directions, the clearest first."""
-        look = Look(bands, self._scanner, bands.frequencies * self._per_hertz, self._echoes)
+        look = Look(bands, self._scanner, bands.frequencies * self._per_hertz, self._echoes, self._spill)
         spectrum = self._spectrum(bands.coherence, self._loading, self._sources)
         starts, heights, lowest = self._scanner.coarse(spectrum, look.wavenumbers, look.weights)
         if not len(starts):
@@ -77,15 +83,15 @@ class Finder:
         shares = evidence.beam_share(bands.coherence, look.vectors(rivals))
         fits = look.weights @ evidence.likelihood(shares, self._size)
         best = int(fits.argmax())
-        background = np.clip((bands.coherence.real * self._all_round).sum((1, 2)), 1e-4, 1 - 1e-4)
+        flat = len(shares), -1
+        background = np.minimum(np.vecdot(self._all_round.reshape(flat), bands.coherence.reshape(flat)).real, 0.9999)
         if evidence.log_bayes_factor(shares[:, best], background, self._size, bands.looks) < evidence.CONVINCING:
             return []
-        sources = [rivals[best]]
-        while len(sources) < self._sought and (more := look.one_more(sources, spectrum, lowest, starts)):
-            shift, gap = np.abs(wrap(np.array([peak.direction[0] for peak in more[:2]]) - sources[0].direction[0]))
-            if len(more) > self._sources and shift > _UNMOVED * gap:
-                break
-            sources = more
+        sources = (
+            self._with_others(rivals[best], look, spectrum, lowest, starts)
+            if self._seeks_more(bands, rivals[best])
+            else [rivals[best]]
+        )
         # These odds count one look in each band, since misplaced microphones err the same way in all looks.
         alternatives = [
             (float(peak.direction[0]), odds)
@@ -94,49 +100,68 @@ class Finder:
         ]
         directions = []
         for index, (peak, crosstalk) in enumerate(zip(sources, look.crosstalk(sources).tolist(), strict=True)):
-            vector, others = look.vectors([peak]), sources[:index] + sources[index + 1 :]
-            share = evidence.remaining_share(look.remainder(others), vector)[:, 0] if others else shares[:, best]
-            snr = evidence.signal_to_noise(share, self._size - len(others))
-            found = self._describe(bands, peak, vector[:, 0], snr, self._size - len(others))
-            directions.append(replace(found, sigma=math.hypot(found.sigma, crosstalk)))
-        directions[0] = replace(directions[0], alternatives=tuple(alternatives))
+            others, share = sources[:index] + sources[index + 1 :], shares[:, best]
+            if others:
+                share = evidence.remaining_share(look.remainder(others), look.vectors([peak]))[:, 0]
+            directions.append(self._describe(bands, peak, share, self._size - len(others), crosstalk))
+        if alternatives:
+            directions[0] = replace(directions[0], alternatives=tuple(alternatives))
         directions = [direction for direction in directions if direction.sigma < _WORST_SIGMA]
         if len(directions) > self._sources:
             return [replace(directions[0], fainter=(directions[1].bearing, directions[1].sigma))]
         return directions
 
-    def _describe(self, bands: Bands, peak: Peak, vector: Complexes, snr: Floats, size: int) -> Direction:
+    def _seeks_more(self, bands: Bands, first: Peak) -> bool:
+        """Sources that were asked for are always sought; one for `fainter` only where a quick test suggests it."""
+        if self._sources > 1:
+            return True
+        return self._sought > 1 and not evidence.leaves_only_noise(bands.coherence, first.vector, bands.looks)
+
+    def _with_others(self, first: Peak, look: Look, spectrum: Spectrum, lowest: Floats, starts: Floats) -> list[Peak]:
+        sources = [first]
+        while len(sources) < self._sought and (more := look.one_more(sources, spectrum, lowest, starts)):
+            shift, gap = np.abs(wrap(np.array([peak.direction[0] for peak in more[:2]]) - sources[0].direction[0]))
+            if len(more) > self._sources and shift > _UNMOVED * gap:
+                break
+            sources = more
+        return sources
+
+    def _describe(self, bands: Bands, peak: Peak, share: Floats, size: int, crosstalk: float) -> Direction:
+        """`share` is the beam's, of what `size` dimensions hold once the other sources are projected out."""
         bearing, second = peak.direction.tolist()
+        snr = evidence.signal_to_noise(share, size)
         lead_error = evidence.lead_information(snr, bands.frequencies * self._per_hertz, size, bands.looks) ** -0.5
-        bound, systematic = self._angle_errors(peak.direction, 0, np.array([lead_error, self._mic_error])).tolist()
+        bound, systematic = self._angle_errors(peak.direction, 0, lead_error, self._mic_error)
         # Echoes and other sources make the bands disagree more than noise would; few bands cannot show by how much.
         variance = max(bound**2, (2 * bound**2 + peak.voters * peak.scatter) / (peak.voters + 1))
         elevation = None
         if self._scanner.elevation:
-            spread = np.hypot(lead_error * np.sqrt(variance) / bound, self._mic_error)
-            elevation = second, float(np.hypot(self._angle_errors(peak.direction, 1, spread), _LEAST_SIGMA))
-        level = bands.power.mean(1)
-        strength = (level * snr / (1 + snr)).sum() / (level / (1 + snr)).sum()
-        tone, splitter = find_tone((vector.conj()[:, None] @ bands.spectra).ravel()), self._splitter
+            spread = math.hypot(lead_error * math.sqrt(variance) / bound, self._mic_error)
+            elevation = second, math.hypot(*self._angle_errors(peak.direction, 1, spread), crosstalk, _LEAST_SIGMA)
+        level = bands.power.sum(1)
+        noise = level / (1 + snr)
+        strength = float(noise @ snr / noise.sum())
+        beam = (bands.spectra @ peak.vector.conj()[:, :, None]).ravel()
+        tone, splitter = find_tone(beam, float(level.sum())), self._splitter
         axis = self._layout.axis
         mirror = None if axis is None or abs(wrap(2 * (axis - bearing))) < 1e-3 else 2 * axis - bearing
         return Direction(
             bearing=bearing,
-            sigma=float(np.sqrt(variance + systematic**2 + _LEAST_SIGMA**2)),
+            sigma=math.hypot(math.sqrt(variance), systematic, crosstalk, _LEAST_SIGMA),
             systematic=systematic,
-            strength=float(10 * np.log10(max(strength, 1e-6))),
+            strength=10 * math.log10(max(strength, 1e-6)),
             mirror=mirror,
             elevation=elevation,
             tone=tone and ((splitter.first_bin + tone[0]) * splitter.bin_width, tone[1] * splitter.bin_width),
         )
 
-    def _angle_errors(self, direction: Floats, axis: int, lead_errors: Floats) -> Floats:
+    def _angle_errors(self, direction: Floats, axis: int, *lead_errors: float) -> list[float]:
         """The errors in one angle that these errors in each microphone's lead cause.
 
         Along a linear array, or the horizon of a flat one, leads change only with the square of the angle.
         """
-        step = 0.01
-        before, at, after = self._scanner.leads(direction + np.outer([-step, 0, step], np.arange(2) == axis))
-        slope = float((after - before).std()) / (2 * step) * np.sqrt(self._size)
-        bend = float((after + before - 2 * at).std()) / step**2 * np.sqrt(self._size)
-        return np.asarray(lead_errors / np.sqrt(slope**2 + bend * lead_errors / 2 + 1e-30))
+        leads = self._scanner.leads(direction + _NUDGES[axis])
+        changes = _DIFFERENCES @ leads
+        changes -= changes.sum(1, keepdims=True) / self._size  # a lead that all share is not heard
+        slope, bend = np.sqrt(np.vecdot(changes, changes)).tolist()
+        return [error / math.sqrt(slope**2 + bend * error / 2 + 1e-30) for error in lead_errors]

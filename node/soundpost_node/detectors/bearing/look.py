@@ -1,5 +1,8 @@
 """One snapshot under examination: refining its peaks, and finding sources behind those already found."""
 
+import math
+from functools import cached_property
+
 import numpy as np
 
 from soundpost_common.arrays import Complexes, Floats
@@ -10,6 +13,7 @@ from soundpost_node.detectors.bearing.bands import Bands
 from soundpost_node.detectors.bearing.scan import Peak, Scanner
 from soundpost_node.detectors.bearing.spectrum import Remainder, Spectrum, quadratic_forms
 
+_BY_CHANCE, _LEAST_COMMON = 2.5, 0.1  # in standard deviations of the squared coherence of noise
 _PEAKS_TRIED = 6
 _AS_GOOD = 0.7  # share of the best evidence that a peak of the spectrum must have to be taken for the next source
 _ROUNDS = 2
@@ -17,24 +21,41 @@ _CLOSE, _DISTINCT = 0.7, 0.98  # how alike two sources' steering vectors are whe
 _SAME_SPECTRUM = 0.16  # spread over the bands of one's share of their joint power
 
 
+def _weights(bands: Bands) -> Floats:
+    """(bands,) Wiener gains. A band that differs from the typical one by no more than chance is given its gain."""
+    size = bands.coherence.shape[-1]
+    chance = math.sqrt(2 / (size * (size - 1))) / bands.looks
+    typical = np.sort(bands.common)[len(bands.common) // 2]
+    apart = bands.common - typical
+    common = typical + apart * np.maximum(1 - (_BY_CHANCE * chance) ** 2 / (apart**2 + 1e-20), 0)
+    gains = size * np.maximum(common, _LEAST_COMMON * chance)
+    return np.asarray(gains / (1 + gains))
+
+
 class Look:
     """Bands that hold only noise would only add noise, so each has a weight: the Wiener gain of a beam in it.
 
     `echoes` (bands, microphones, microphones) is the coherence of sound from all sides, for an array so small that
-    this could pass for a source.
+    this could pass for a source. `spill` (bands,) is the share of a source's power that its steering vector misses.
     """
 
-    def __init__(self, bands: Bands, scanner: Scanner, wavenumbers: Floats, echoes: Complexes | None) -> None:
-        self._echoes = echoes
+    def __init__(
+        self, bands: Bands, scanner: Scanner, wavenumbers: Floats, echoes: Complexes | None, spill: Floats
+    ) -> None:
+        self._echoes, self._spill = echoes, spill
         self._bands, self._scanner, self.wavenumbers = bands, scanner, wavenumbers
         self._size = bands.coherence.shape[-1]
-        common = self._size * np.maximum(bands.shared.mean(1), 0.1 / bands.looks)
-        self.weights: Floats = common / (1 + common)
-        self._emphasis = self.weights * wavenumbers**2 / (self.weights @ wavenumbers**2)  # in deciding a bearing
+        self.weights = _weights(bands)
 
-    def vectors(self, peaks: list[Peak]) -> Complexes:
+    @cached_property
+    def _emphasis(self) -> Floats:
+        """(bands,) each one's share in deciding a bearing."""
+        return np.asarray(self.weights * self.wavenumbers**2 / (self.weights @ self.wavenumbers**2))
+
+    @staticmethod
+    def vectors(peaks: list[Peak]) -> Complexes:
         """(bands, peaks, microphones)."""
-        return self._steer(np.array([peak.direction for peak in peaks]))
+        return np.concatenate([peak.vector[:, None] for peak in peaks], 1)
 
     def refine(self, spectrum: Spectrum, lowest: Floats, start: Floats) -> Peak:
         """The peak next to a point of the grid."""
@@ -54,9 +75,13 @@ class Look:
         hidden, _, least = self._scanner.coarse(rest, self.wavenumbers, self.weights)
         if not len(hidden):
             return None
-        tried, background = self._steer(np.concatenate([hidden[:1], starts[:_PEAKS_TRIED]])), np.zeros(1)
+        tried = steering(self.wavenumbers, self._scanner.leads(np.concatenate([hidden[:1], starts[:_PEAKS_TRIED]])))
+        background: Floats = np.array(1 / size)
         if self._echoes is not None:
-            background = evidence.remaining_share(Remainder.of(self._echoes, self.vectors(sources)), tried).T
+            echoes = evidence.remaining_share(Remainder.of(self._echoes, self.vectors(sources)), tried)
+            background = np.maximum(echoes.T, background)
+        spilt = self._spill * np.maximum(self._size - rest.power * self._size / size, 0) / rest.power
+        background = np.minimum(background + spilt * (1 - background), 0.999)
         factors = evidence.log_bayes_factor(
             evidence.remaining_share(rest, tried).T, background, size, self._bands.looks
         )
@@ -84,9 +109,6 @@ class Look:
         loudness, bearings = self._emphasis @ powers, np.array([source.direction[0] for source in sources])
         apart = np.abs(wrap(bearings[:, None] - bearings))
         return np.asarray((0.5 * apart * alike**3 * loudness / (loudness + loudness[:, None])).max(1))
-
-    def _steer(self, directions: Floats) -> Complexes:
-        return steering(self.wavenumbers, self._scanner.leads(directions))
 
     def _distinct(self, peaks: list[Peak]) -> bool:
         """A source that moves within the snapshot looks like two close ones, but they have the same spectrum."""

@@ -4,6 +4,7 @@ A direction is a pair: the bearing, and a second coordinate that is the elevatio
 wavefront's curvature for one so wide that sources are in its near field. For any other array it is always zero.
 """
 
+import math
 from dataclasses import dataclass
 from functools import partial
 
@@ -16,7 +17,9 @@ from soundpost_node.detectors.bearing.spectrum import Spectrum, evaluate, quadra
 _TABLE_BYTES = 16e6  # above this, steering vectors are made afresh for the best bands only
 _BANDS_WITHOUT_TABLE = 12
 _NEAREST = 1.5  # apertures: the closest source that is searched for
-_CLIMBS = 10
+_CLIMBS = 12
+_LONGEST_MOVE = 3.0  # steps
+_BLUNT = 0.25  # a peak whose depth bends by more than this share over a step is looked at again with shorter steps
 _STENCIL = np.array([[0, 0], [-1, 0], [1, 0], [0, -1], [0, 1]], float)
 
 
@@ -26,11 +29,13 @@ class Peak:
 
     Attributes:
         direction: (2,) the bearing, and the second coordinate.
+        vector: (bands, microphones) steering vectors towards it.
         scatter: the variance of the bearing that the disagreement between bands implies.
         voters: how many bands, in effect, that rests on.
     """
 
     direction: Floats
+    vector: Complexes
     scatter: float
     voters: float
 
@@ -53,7 +58,7 @@ class Scanner:
             self._seconds = np.linspace(0, 1 / (_NEAREST * layout.aperture), min(int(bend * 1.5) + 1, 8))
         self._steps = np.array([2 * np.pi / count, np.ptp(self._seconds) / max(len(self._seconds) - 1, 1)])
         self._leads = self.leads(np.stack(np.meshgrid(self._bearings, self._seconds), -1).reshape(-1, 2))
-        self._pairs = np.triu_indices(len(layout.mics), 1)
+        self._upper = np.flatnonzero(np.triu(np.ones((len(layout.mics),) * 2), 1))
         self._table: Floats | None = None
         self._upsampling: Floats | None = None
         if len(self._seconds) == 1:
@@ -63,7 +68,7 @@ class Scanner:
         """(..., microphones) for directions (..., 2)."""
         if self.elevation:
             return self.layout.leads(directions[..., 0], elevation=directions[..., 1])
-        return self.layout.leads(directions[..., 0], curvature=directions[..., 1])
+        return self.layout.leads(directions[..., 0], curvature=directions[..., 1] if len(self._seconds) > 1 else None)
 
     def coarse(self, spectrum: Spectrum, wavenumbers: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
         """The grid's peaks, highest first: directions (n, 2), heights from 0 to 1, and each band's lowest form."""
@@ -71,39 +76,45 @@ class Scanner:
             chosen = np.argsort(-weights, kind="stable")[:_BANDS_WITHOUT_TABLE]
             vectors = steering(wavenumbers[chosen], self._leads)
             forms = evaluate(spectrum, lambda matrices: quadratic_forms(matrices[chosen], vectors))
-            lowest = np.full((len(weights), 1), np.median(forms.min(1)))
+            least = forms.min(1, keepdims=True)
+            lowest = np.full((len(weights), 1), np.median(least))
+            lowest[chosen], weights = least, weights[chosen]
         else:
-            chosen, forms = np.arange(len(weights)), evaluate(spectrum, self._tabulated_forms)
-            lowest = np.empty((len(weights), 1))
-        lowest[chosen] = least = forms.min(1, keepdims=True)
-        scores = (weights[chosen].astype(np.float32) @ spectrum.score(forms, least)).reshape(len(self._seconds), -1)
+            forms = evaluate(spectrum, self._tabulated_forms)
+            lowest = least = forms.min(1, keepdims=True)
+        scores = (weights @ spectrum.score(forms, least)).reshape(len(self._seconds), -1)
         profile = scores.max(0)
         columns = self._summits(profile)
-        directions = np.stack([self._bearings[columns], self._seconds[scores[:, columns].argmax(0)]], -1)
-        return directions, (profile[columns] - profile.min()) / max(np.ptp(profile), 1e-30), lowest
+        directions = np.array([self._bearings[columns], self._seconds[scores[:, columns].argmax(0)]]).T
+        heights = profile[columns] - profile.min()
+        return directions, heights / (heights[:1] + 1e-30), lowest
 
     def refine(self, spectrum: Spectrum, wavenumbers: Floats, weights: Floats, lowest: Floats, start: Floats) -> Peak:
         """Climb from a grid point by fitting parabolas, steering each band at the frequency where its power lies."""
         axes = 1 if len(self._seconds) == 1 else 2
-        direction, steps = start.copy(), self._steps / 2
+        settled = 1.0 if axes == 1 else 0.2  # steps; a move along one axis shifts the peak along the other
+        direction, steps, shares = start.copy(), self._steps / 2, weights.astype(float) / weights.sum()
         for _ in range(_CLIMBS):
             vectors = steering(wavenumbers, self.leads(direction + _STENCIL[: 1 + 2 * axes] * steps))
-            scores = weights[:, None] * spectrum.score(
-                evaluate(spectrum, partial(quadratic_forms, vectors=vectors)), lowest
-            )
-            slopes = (scores[:, 2::2] - scores[:, 1::2]) / 2
-            bends = 2 * scores[:, :1] - scores[:, 2::2] - scores[:, 1::2]
-            slope, bend = slopes.sum(0), np.maximum(bends.sum(0), 1e-12)
-            move = np.clip(slope / bend, -3, 3)
-            before = direction.copy()
-            direction[:axes] += move * steps[:axes]
-            direction[1] = min(max(direction[1], self._seconds[0]), self._seconds[-1])
-            if (np.abs(direction - before) <= steps).all():
+            scores = spectrum.score(evaluate(spectrum, partial(quadratic_forms, vectors=vectors)), lowest)
+            middle, *sides = map(spectrum.depth, (shares @ scores).tolist())
+            step, done = steps[0], True
+            for axis, (before, after) in enumerate(zip(sides[::2], sides[1::2], strict=True)):
+                bend = max(before + after - 2 * middle, 1e-9 * middle)
+                moved = direction[axis] + steps[axis] * min(
+                    max((before - after) / (2 * bend), -_LONGEST_MOVE), _LONGEST_MOVE
+                )
+                moved = min(max(moved, self._seconds[0]), self._seconds[-1]) if axis else moved
+                if abs(moved - direction[axis]) > settled * steps[axis]:
+                    done = False
+                elif bend > _BLUNT * middle:
+                    done = False
+                    steps[axis] *= math.sqrt(_BLUNT * middle / bend) / 2
+                direction[axis] = moved
+            if done:
                 break
-        pulls = slopes[:, 0] - bends[:, 0] * move[0]
-        shares = np.maximum(bends[:, 0], 0) + 1e-30
-        voters = float(shares.sum() ** 2 / (shares**2).sum())
-        return Peak(direction, float((pulls**2).sum() * (steps[0] / bend[0]) ** 2), voters)
+        scatter, voters = _disagreement(shares[:, None] * scores)
+        return Peak(direction, steering(wavenumbers, self.leads(direction)), scatter * step**2, voters)
 
     def _summits(self, profile: Floats) -> Ints:
         ring = np.concatenate([profile[-1:], profile, profile[:1]])
@@ -114,7 +125,7 @@ class Scanner:
 
     def _tabulate(self, wavenumbers: Floats, harmonics: int) -> None:
         """Around the horizon a form is a Fourier series with few harmonics, so a few bearings give all the others."""
-        count, (first, second) = 2 * harmonics + 1, self._pairs
+        count, (first, second) = 2 * harmonics + 1, np.divmod(self._upper, len(self.layout.mics))
         if len(wavenumbers) * count * len(first) * 8 > _TABLE_BYTES or count > len(self._bearings):
             return
         leads = self.layout.leads(np.arange(count) * (2 * np.pi / count) + self._bearings[0])
@@ -127,7 +138,20 @@ class Scanner:
     def _tabulated_forms(self, matrices: Complexes) -> Floats:
         """v^H Q v is the trace of Q plus one real product over the pairs of microphones."""
         assert self._table is not None and self._upsampling is not None
-        upper = np.ascontiguousarray(matrices[:, self._pairs[0], self._pairs[1]], np.complex64).view(np.float32)
+        upper = matrices.reshape(len(matrices), -1).take(self._upper, 1).view(np.float32)
         trace = np.einsum("bmm->b", matrices).real[:, None]
-        forms = ((self._table @ upper[:, :, None])[..., 0] + trace) @ self._upsampling
-        return np.asarray(np.maximum(forms, 1e-5 * trace))
+        forms: Floats = ((self._table @ upper[:, :, None])[..., 0] + trace) @ self._upsampling
+        return forms if forms.min() > 0 else np.maximum(forms, 1e-5 * trace)
+
+
+def _disagreement(scores: Floats) -> tuple[float, float]:
+    """A `Peak`'s scatter, in steps squared, and voters, from weighted scores (bands, points of the stencil).
+
+    It is the sandwich estimate: the squares of the bands' pulls on the peak, over the square of its sharpness.
+    """
+    middle, before, after = scores.T[:3]
+    slopes, bends = (after - before) / 2, 2 * middle - before - after
+    bend = max(float(bends.sum()), 1e-12)
+    pulls = slopes - bends * (slopes.sum() / bend)
+    votes = np.maximum(bends, 1e-30)
+    return float(pulls @ pulls / bend**2), float(votes.sum() ** 2 / (votes @ votes))

@@ -1,5 +1,6 @@
 """Wideband spatial spectra. Each is a sum over bands of a function of v^H Q v, for a steering vector v."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
@@ -20,6 +21,9 @@ class Spectrum(Protocol):
     def score(self, forms: Floats, lowest: Floats) -> Floats:
         """Each band's score, from its forms (bands, directions) and its lowest form in any direction (bands, 1)."""
 
+    def depth(self, score: float) -> float:
+        """The form that has this score, up to a factor. However sharp a peak is, this is close to a parabola there."""
+
 
 @dataclass(frozen=True)
 class Capon:
@@ -30,12 +34,17 @@ class Capon:
     @classmethod
     def of(cls, coherence: Complexes, loading: Floats, sources: int) -> "Capon":
         """The diagonal of each matrix is loaded, since few looks or a pure tone leave it singular."""
-        identity = np.eye(coherence.shape[-1], dtype=np.float32)
-        return cls(np.linalg.inv(coherence + loading.astype(np.float32)[:, None, None] * identity))
+        work = coherence.transpose(1, 2, 0).copy()
+        work.reshape(-1, len(coherence))[:: len(work) + 1] += loading
+        return cls(np.ascontiguousarray(_inverted(work).transpose(2, 0, 1)))
 
     def score(self, forms: Floats, lowest: Floats) -> Floats:
         """The log of the Capon power."""
         return -np.log(forms)
+
+    def depth(self, score: float) -> float:
+        """One over the Capon power."""
+        return math.exp(-score)
 
 
 @dataclass(frozen=True)
@@ -59,16 +68,22 @@ class Music:
         """The normalised pseudospectrum."""
         return lowest / forms
 
+    def depth(self, score: float) -> float:
+        """One over the pseudospectrum."""
+        return 1 / score
+
 
 @dataclass(frozen=True)
 class Remainder:
     """The likelihood of one more source, given others: a beam's share of what is left once they are projected out.
 
-    With P the projection, that share is v^H P R P v / v^H P v over the trace of P R P; `norms` are the P.
+    With P the projection, that share is v^H P R P v / v^H P v over the trace of P R P. `norms` are the P, and
+    `power` (bands,) are the traces.
     """
 
     matrices: Complexes
     norms: Complexes
+    power: Floats
 
     @classmethod
     def of(cls, coherence: Complexes, others: Complexes) -> "Remainder":
@@ -80,17 +95,37 @@ class Remainder:
         projector = identity.astype(np.complex64)[None]
         for other in others.transpose(1, 0, 2):
             column = projector @ other[:, :, None]
-            length = np.vecdot(column, column, axis=1).real[:, None] + np.float32(1e-4)
+            length = np.vecdot(column[..., 0], column[..., 0]).real[:, None, None] + np.float32(1e-4)
             projector = projector - column / length * column.conj().transpose(0, 2, 1)
         rest = projector @ coherence @ projector + _LEAKAGE * projector
-        return cls(rest / np.einsum("bmm->b", rest).real[:, None, None], projector + np.float32(1e-3) * identity)
+        power = np.einsum("bmm->b", rest).real
+        return cls(rest * (1 / power)[:, None, None], projector + np.float32(1e-3) * identity, power)
 
     def score(self, forms: Floats, lowest: Floats) -> Floats:
         """The log likelihood, up to a factor."""
         return -np.log(np.maximum(1 - forms, 1e-4))
 
+    def depth(self, score: float) -> float:
+        """The share that the beam leaves."""
+        return math.exp(-score)
+
 
 SPECTRA: dict[str, Callable[[Complexes, Floats, int], Spectrum]] = {"capon": Capon.of, "music": Music.of}
+
+
+def _inverted(work: Complexes) -> Complexes:
+    """Gauss-Jordan inverses of positive definite matrices (size, size, bands), in place.
+
+    They need no pivoting, so all bands go at once, which for small matrices is faster than a LAPACK call for each.
+    """
+    for pivot, row in enumerate(work):
+        column = work[:, pivot, None].copy()
+        work[:, pivot] = 0
+        row[pivot] = 1
+        scaled = row * (1 / column[pivot].real)
+        work -= column * scaled
+        row[:] = scaled
+    return work
 
 
 def quadratic_forms(matrices: Complexes, vectors: Complexes) -> Floats:
