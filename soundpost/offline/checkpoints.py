@@ -5,6 +5,8 @@ import json
 import logging
 import os
 import shutil
+import time
+from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 
@@ -14,13 +16,18 @@ from soundpost_common.site import Site
 
 log = logging.getLogger(__name__)
 
+_ABANDONED = 30 * 86400  # seconds after which nobody is expected to resume a replay
+
 
 class Checkpoints:
-    """A folder in the user's cache for one site file. A job's name covers all that its result depends on."""
+    """A folder in the user's cache for one site file and stretch of time.
 
-    def __init__(self, site: Site) -> None:
+    A job's name covers all that its result depends on.
+    """
+
+    def __init__(self, site: Site, start: float, end: float) -> None:
         cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        self._folder = cache / "soundpost" / "replay" / _digest(site.path.resolve())
+        self._folder = cache / "soundpost" / "replay" / _digest((site.path.resolve(), start, end))
         self._version = version("soundpost")
         self._writable = True
 
@@ -28,9 +35,9 @@ class Checkpoints:
         """What the job found before, if it was finished."""
         try:
             rows, warnings = json.loads(self._path(job).read_text("utf-8"))
-        except (OSError, ValueError):
+            return Findings([from_dict(MEASUREMENT_KINDS[row["kind"]], row) for row in rows], warnings)
+        except (OSError, ValueError, LookupError, TypeError):
             return None
-        return Findings([from_dict(MEASUREMENT_KINDS[row["kind"]], row) for row in rows], warnings)
 
     def save(self, job: Job, findings: Findings) -> None:
         """Keep a job's result. A file cut short does not parse, and so counts as missing."""
@@ -43,14 +50,29 @@ class Checkpoints:
             log.warning("this replay cannot be resumed if it is interrupted: %s", error)
 
     def clear(self) -> None:
-        """The replay is complete."""
+        """The replay is complete. What other replays left long ago goes too."""
         shutil.rmtree(self._folder, ignore_errors=True)
+        with suppress(OSError):
+            for folder in self._folder.parent.iterdir():
+                if time.time() - folder.stat().st_mtime > _ABANDONED:
+                    shutil.rmtree(folder, ignore_errors=True)
 
     def _path(self, job: Job) -> Path:
         site = job.site
         files = [*files_of(job.recording), *filter(None, [job.node.poses])]
-        stamps = [(path, status.st_size, status.st_mtime_ns) for path in files for status in [path.stat()]]
-        settings = (site.speed_of_sound, site.frame, site.bearing, site.doppler, site.transient, job.node)
+        stamps = [
+            (path, status.st_size, status.st_mtime_ns, status.st_ctime_ns) for path in files for status in [path.stat()]
+        ]
+        settings = (
+            site.speed_of_sound,
+            site.wind,
+            site.timezone,
+            site.frame,
+            site.bearing,
+            site.doppler,
+            site.transient,
+            job.node,
+        )
         return self._folder / _digest((self._version, settings, job.start, job.end, job.recording.runs, stamps))
 
 

@@ -2,17 +2,19 @@
 
 import itertools
 import logging
+import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 from soundpost.offline.checkpoints import Checkpoints
-from soundpost.offline.spans import SPAN, Findings, Job, files_of, plan_jobs
+from soundpost.offline.spans import SPAN, Findings, Job, files_of, plan_jobs, runs_between
 from soundpost.offline.stream import run_engine
 from soundpost.offline.workers import Workers, open_workers
 from soundpost_common.errors import InputError
 from soundpost_common.records import Estimate, Measurement
 from soundpost_common.site import Site, load_site
+from soundpost_common.times import format_time
 from soundpost_fusion.options import Options
 from soundpost_node.audio.files import open_recording
 
@@ -32,6 +34,8 @@ def as_site(site: Site | Path | str) -> Site:
 def measure(
     site: Site | Path | str,
     *,
+    start: float | None = None,
+    end: float | None = None,
     workers: int = 1,
     scheduler: str | None = None,
     resume: bool = False,
@@ -40,6 +44,7 @@ def measure(
     """The measurements in a site's recordings, in order of time. Memory does not grow with their length.
 
     Args:
+        start, end: Unix times. The measurements are those that the whole recordings give from `start` up to `end`.
         workers: processes to run the detectors in. With more than one, a script needs the usual
             `if __name__ == "__main__":` guard.
         scheduler: the address of a Dask scheduler to run them on. Its workers must see the audio at the same paths.
@@ -48,20 +53,28 @@ def measure(
     site = as_site(site)
     if workers < 1:
         raise InputError(f"There must be at least one worker, not {workers}.")
+    first, last = -math.inf if start is None else float(start), math.inf if end is None else float(end)
+    if not first < last:
+        raise InputError(f"The start ({start}) must be a time before the end ({end}).")
     if silent := [node.id for node in site.nodes if node.audio is None]:
         if len(silent) == len(site.nodes):
             raise InputError(f'{site.path}: no node has recordings. Give each a key such as audio = "gate.wav".')
         log.warning("left out, since they have no `audio`: %s", ", ".join(silent))
     recordings = [(node, open_recording(site, node)) for node in site.nodes if node.audio is not None]
-    total = sum(end - start for _, recording in recordings for start, end in recording.runs)
-    if sum(path.stat().st_size for _, recording in recordings for path in files_of(recording)) < _WORTH_PROCESSES:
+    total = sum(to - since for _, recording in recordings for since, to in runs_between(recording, first, last))
+    if not total and (start is not None or end is not None):
+        since = format_time(min(recording.start for _, recording in recordings))
+        to = format_time(max(recording.end for _, recording in recordings))
+        log.warning("there is no audio between those times; the recordings run from %s to %s", since, to)
+    files = (path for _, recording in recordings for path in files_of(recording.between(start, end)))
+    if sum(path.stat().st_size for path in files) < _WORTH_PROCESSES:
         workers = 1
-    checkpoints = Checkpoints(site) if resume and total > SPAN else None
+    checkpoints = Checkpoints(site, first, last) if resume and total > SPAN else None
 
     def stream() -> Iterator[Measurement]:
         done, warned = 0.0, set[str]()
         with open_workers(workers, scheduler) as pool:
-            results = _in_order(plan_jobs(site, recordings), pool, checkpoints)
+            results = _in_order(plan_jobs(site, recordings, first, last), pool, checkpoints)
             for _, span in itertools.groupby(results, lambda result: result[0].start):
                 found: list[Measurement] = []
                 for job, findings in span:
@@ -83,6 +96,8 @@ def replay(
     site: Site | Path | str,
     options: Options | None = None,
     *,
+    start: float | None = None,
+    end: float | None = None,
     workers: int = 1,
     scheduler: str | None = None,
     resume: bool = False,
@@ -92,9 +107,10 @@ def replay(
 
     The other arguments are those of `measure`.
     """
-
     site = as_site(site)
-    measurements = measure(site, workers=workers, scheduler=scheduler, resume=resume, progress=progress)
+    measurements = measure(
+        site, start=start, end=end, workers=workers, scheduler=scheduler, resume=resume, progress=progress
+    )
     return run_engine(measurements, options or Options.of(site), site.frame, site.zones)
 
 

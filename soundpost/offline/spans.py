@@ -38,7 +38,7 @@ class Job:
     @property
     def seconds(self) -> float:
         """How much audio lies in the span."""
-        return sum(max(min(end, self.end) - max(start, self.start), 0.0) for start, end in self.recording.runs)
+        return sum(last - first for first, last in runs_between(self.recording, self.start, self.end))
 
 
 def files_of(recording: Recording) -> list[Path]:
@@ -46,18 +46,29 @@ def files_of(recording: Recording) -> list[Path]:
     return [sound.path for piece in recording.pieces for sound in piece.take.sounds]
 
 
-def plan_jobs(site: Site, recordings: Sequence[tuple[Node, Recording]]) -> Iterator[Job]:
-    """The jobs in order of time. Spans without audio are left out."""
+def runs_between(recording: Recording, start: float, end: float) -> list[tuple[float, float]]:
+    """The stretches of unbroken audio, cut to these times."""
+    return [(max(first, start), min(last, end)) for first, last in recording.runs if first < end and start < last]
+
+
+def plan_jobs(
+    site: Site, recordings: Sequence[tuple[Node, Recording]], start: float = -math.inf, end: float = math.inf
+) -> Iterator[Job]:
+    """The jobs between two Unix times, in order. Spans without audio are left out."""
     bare = replace(site, nodes=(), zones=())
     busy = [
-        {span for start, end in recording.runs for span in range(math.floor(start / SPAN), math.ceil(end / SPAN))}
+        {
+            span
+            for first, last in runs_between(recording, start, end)
+            for span in range(math.floor(first / SPAN), math.ceil(last / SPAN))
+        }
         for _, recording in recordings
     ]
     for span in sorted(set[int]().union(*busy)):
-        start, end = span * SPAN, (span + 1) * SPAN
+        first, last = max(span * SPAN, start), min((span + 1) * SPAN, end)
         for (node, recording), spans in zip(recordings, busy, strict=True):
             if span in spans:
-                yield Job(bare, node, recording.between(start - WARM_UP, end + WARM_UP), start, end)
+                yield Job(bare, node, recording.between(first - WARM_UP, last + WARM_UP), first, last)
 
 
 def run_job(job: Job) -> Findings:

@@ -8,6 +8,7 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -47,6 +48,11 @@ def open_workers(processes: int, scheduler: str | None) -> Iterator[Workers]:
         pool = ProcessPoolExecutor(processes, multiprocessing.get_context("spawn"), _prepare_process)
         try:
             yield Workers(lambda job: pool.submit(run_job, job).result, lambda: 2 * processes)
+        except BrokenProcessPool:
+            raise InputError(
+                "A worker process was killed, perhaps for want of memory. Run the command again with fewer --workers. "
+                'In a script, more than one worker needs the guard `if __name__ == "__main__":`.'
+            ) from None
         finally:
             pool.shutdown(cancel_futures=True)
 
