@@ -49,7 +49,7 @@ class Engine:
         self._context, self._frame = context, frame
         self._routes = routes(context.options)
         self._lanes: dict[str, _Lane] = {}
-        self._zones = ZoneWatch(zones)
+        self._zones = ZoneWatch(zones, context.resumed)
         self._newest = -math.inf
         self.time = -math.inf
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from soundpost import Bearing, Frame, Options
+from soundpost_common.site.zone import Zone
 from soundpost_fusion.engine import Engine
 from soundpost_fusion.tracking.stage import Context
 from support.sightings import SQUARE, START, circle, errors, observe
@@ -66,3 +67,10 @@ def test_estimates_are_placed_on_the_globe():
     record = all_at_once(BEARINGS, Context(), frame=Frame(0.0, 10.0))[-1]
     assert record.latitude == pytest.approx(record.north / 110_574, rel=1e-4)
     assert record.longitude - 10 == pytest.approx(record.east / 111_319, rel=1e-4)
+
+
+def test_a_resumed_track_does_not_enter_its_zone_again():
+    zones = [Zone(name="all", polygon=[(-99, -99), (99, -99), (99, 99), (-99, 99)])]
+    last = all_at_once([b for b in BEARINGS if b.time < START + 10], Context())[-1]
+    found = all_at_once([b for b in BEARINGS if b.time > START + 12], Context(resumed=(last,)), zones=zones)
+    assert [record.kind for record in found if record.kind != "track"] == ["leave"]

@@ -58,11 +58,14 @@ class ZoneWatch:
     A track has crossed an edge once it is a margin beyond it, so one that dithers on the edge counts once.
     """
 
-    def __init__(self, zones: Iterable[Zone]) -> None:
+    def __init__(self, zones: Iterable[Zone], resumed: Sequence[Track] = ()) -> None:
         self._areas = [_Area(zone) for zone in zones]
         self._entered: Counter[str] = Counter()
         self._last: dict[int, Track] = {}
         self._heard: dict[int, tuple[float, float]] = {}  # engine time of a track's last estimate, and the patience
+        for track in resumed:  # these entered before a restart, and that has been told
+            self.update(track.time or 0.0, [track])
+        self._entered.clear()
 
     @property
     def idle(self) -> bool:

@@ -127,7 +127,7 @@ def conclude(sightings: Sightings, motion: Floats, used: Mask, options: Options)
     distance = seen.distance
     errors, jacobian = linearise(kept, motion)
     cov = np.linalg.inv(information(jacobian, np.ones(len(kept)), order))
-    blur = np.trace(cov[:2, :2])
+    blur = np.trace(cov[: kept.dimensions, : kept.dimensions])
     if np.mean(np.abs(kept.residuals(seen.bearing)) > np.pi / 2) >= 0.5:
         raise NoEstimate("behind", "the bearings meet behind the nodes")
     if not 0 < blur < np.mean(distance) ** 2:

@@ -19,7 +19,10 @@ from soundpost_fusion.options import Options
 _SCALES = np.radians([0.05, 0.15, 0.4, 1.0, 2.5, 6.0, 15.0, 30.0])
 _SCALE_SPREAD = 1.3  # of the log-normal prior on a missing sigma: 0.2 to 40 degrees within two of these
 _SAME_PLACE = 16.0  # squared sigmas within which two optima are one answer
-_DOUBT = 0.35  # the most probability that other places may hold
+_NEARBY = 0.2  # of the range: optima closer than this are averaged, as one answer with a wider ellipse
+_DOUBT = 0.4  # the most probability that other places may hold
+_NEGLIGIBLE = 0.05
+_PRIOR_WEIGHT = 5.0  # bearings' worth of belief in the stated outlier probability
 
 
 def mixture_loss(sightings: Sightings, wild: float) -> Loss:
@@ -38,6 +41,9 @@ def mixture_loss(sightings: Sightings, wild: float) -> Loss:
 def mixture(sightings: Sightings, order: int, options: Options) -> Solution:
     """The place with the most evidence. Rival places widen its covariance, or leave no answer."""
     motions, evidence, weights, hessians = _explanations(sightings, order, options.outlier_probability)
+    expected = (_PRIOR_WEIGHT * options.outlier_probability + (1 - weights[0]).sum()) / (_PRIOR_WEIGHT + len(sightings))
+    if expected > 1.5 * options.outlier_probability:  # more are wild than was stated, so any other may well be too
+        motions, evidence, weights, hessians = _explanations(sightings, order, min(float(expected), 0.5))
     used = weights[0] > 0.5
     if not used.all() and (used.sum() <= 2 * order or (evidence[0] < 0 and used.mean() <= 0.5)):
         raise NoEstimate("inconsistent", f"only {used.sum()} of {len(used)} bearings agree, which may be chance")
@@ -45,9 +51,14 @@ def mixture(sightings: Sightings, order: int, options: Options) -> Solution:
     chances = np.exp(evidence - evidence[0])
     chances /= chances.sum()
     apart = (motions - motions[0]).reshape(len(motions), -1)
-    if chances[np.einsum("si,ij,sj->s", apart, hessians[0], apart) > _SAME_PLACE].sum() > _DOUBT:
+    elsewhere = np.einsum("si,ij,sj->s", apart, hessians[0], apart) > _SAME_PLACE
+    elsewhere &= np.hypot(*apart[:, :2].T) > _NEARBY * sightings.sight(motions[0]).distance.mean()
+    if chances[elsewhere].sum() > _DOUBT:
         raise NoEstimate("ambiguous", "the bearings fit two places about equally well")
-    return replace(solution, cov=solution.cov + apart.T * chances @ apart)
+    near = np.where(elsewhere | (chances < _NEGLIGIBLE), 0, chances)
+    shift = near @ apart / near.sum()
+    cov = solution.cov + (apart - shift).T * chances @ (apart - shift)
+    return replace(solution, motion=motions[0] + shift.reshape(order, -1), cov=cov)
 
 
 def with_estimated_scale(sightings: Sightings, order: int, options: Options) -> Sightings:

@@ -57,9 +57,9 @@ class Headings:
             del self._cells[next(iter(self._cells))]
         self._new += 1
 
-    def revise(self, *, finally_: bool = False) -> bool:
+    def revise(self, *, at_end: bool = False) -> bool:
         """Solve again if enough is new, and say whether that was so."""
-        if not self._new or (not finally_ and self._new < _GROWTH * sum(map(len, self._cells.values()))):
+        if not self._new or (not at_end and self._new < _GROWTH * sum(map(len, self._cells.values()))):
             return False
         crossings = [crossing for cell in self._cells.values() for crossing in cell]
         solved, positions = solve_headings(crossings, {node: known[0] for node, known in self._known.items()})

@@ -101,3 +101,18 @@ def error_density(error: Floats, own: Floats | float, predicted: Floats | float)
     narrow = (1 - _WIDE_SHARE) * _gaussian(error, own + predicted)
     wide = _WIDE_SHARE * _gaussian(error, _WIDE**2 * own + predicted) + 1e-300
     return narrow + wide, (narrow + wide) / (narrow + wide / _WIDE**2)
+
+
+def fainter_source(bearing: Bearing) -> Bearing:
+    """The second source that a node heard, as a bearing of its own. It may support a track, but not start one."""
+    assert bearing.fainter is not None
+    return Bearing(
+        node=bearing.node,
+        time=bearing.time,
+        east=bearing.east,
+        north=bearing.north,
+        up=bearing.up,
+        bearing=bearing.fainter,
+        sigma=bearing.fainter_sigma,
+        systematic=bearing.systematic,
+    )

@@ -2,39 +2,28 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
-from soundpost_common.arrays import Ints, Mask
+from soundpost_common.arrays import Mask
 from soundpost_common.errors import NoEstimate
 from soundpost_common.records import Bearing, Doppler, Estimate, Measurement
 from soundpost_fusion.estimators.bearings.headings import REVEALED
 from soundpost_fusion.estimators.bearings.mixture import mixture
 from soundpost_fusion.estimators.bearings.sightings import Sightings
-from soundpost_fusion.tracking.auto.association import Prospect, assign, likeliest, merging_variances, prospects
+from soundpost_fusion.tracking.auto.account import release, take_stock
+from soundpost_fusion.tracking.auto.association import assign, likeliest, merging_variances, prospects
 from soundpost_fusion.tracking.auto.births import Nursery
 from soundpost_fusion.tracking.auto.headings import Headings
 from soundpost_fusion.tracking.auto.roster import Roster
-from soundpost_fusion.tracking.auto.scan import Scan
-from soundpost_fusion.tracking.auto.smoothing import Moment, smoothed
-from soundpost_fusion.tracking.auto.target import Target, Verdict
+from soundpost_fusion.tracking.auto.scan import Scan, fainter_source
 from soundpost_fusion.tracking.auto.trust import Trust
-from soundpost_fusion.tracking.report import report_verdicts, track_record
+from soundpost_fusion.tracking.report import report_verdicts
 from soundpost_fusion.tracking.stage import Context
 
 log = logging.getLogger(__name__)
 
-_EARSHOT = 1.5  # a node up to this many times farther than a target's supporters should hear it too
-_TOGETHER = 2.2  # steps within which two nodes must support a target to place it
-_SHOWN_COASTING = 3.0  # seconds without any bearing for which a track is still reported
-_HINDSIGHT = 0.5  # of a snapshot: a track is reported for the snapshot's start, since its newest end is its least sure
-_TOLL = 1.2  # minus the log of the chance that a node in earshot reports only something else
-_BACKLOG = 5  # steps from before its confirmation that a track reports
-_STRAINED = 2.5
-_OUTVOTED = 4  # among this many times more objectors, a target's supporters may have lined up by chance
-_VAGUE = 0.35  # a position this uncertain, against its range, is not reported
-_SMOOTHING_SPAN = 300  # steps of future that a smoothed estimate has at least
+_STRAINED = 2.5  # mean squared residual, in sigmas, above which a track fits badly
 _DIAGNOSED = 24  # bearings, at most, that are solved just to name the reason for giving no track
 
 
@@ -59,7 +48,7 @@ class AutoStage:
         """Move the targets on, share out the bearings, and start, confirm and end tracks."""
         roster, bearings = self._roster, [m for m in measurements if isinstance(m, Bearing)]
         reported = len(bearings)
-        bearings += [_fainter(bearing) for bearing in bearings if bearing.fainter is not None]
+        bearings += [fainter_source(bearing) for bearing in bearings if bearing.fainter is not None]
         raw = Sightings.of(bearings, self._options.speed_of_sound, 3, epoch=end, origin=np.zeros(3))
         scan = Scan.of(
             bearings, [m for m in measurements if isinstance(m, Doppler)], raw, self._trust, self._headings, self.period
@@ -68,12 +57,13 @@ class AutoStage:
         heard = end + (float(raw.heard.mean()) if bearings else -self.period / 2)
         for target in roster.confirmed + roster.tentative:
             target.belief.predict(max(heard - target.travel, target.belief.time + self.period / 10))
-        explained, settled = self._follow_confirmed(scan, raw, primary := np.arange(len(scan)) < reported)
+        primary = np.arange(len(scan)) < reported
+        explained, settled = self._follow_confirmed(scan, raw, primary)
         wanted = self._follow_tentative(scan, ~settled)
         room = self._nursery.room(len(roster.tentative), len(scan))
         for target, own, rows in self._nursery.spawn(scan, ~settled, primary & ~explained, wanted, room):
             verdict = target.update(own, rows, np.zeros(len(rows)), own.sightings.sigmas[rows] ** 2)
-            self._take_stock(target, own, verdict, prospects([target], own, np.inf)[0])
+            take_stock(target, own, verdict, prospects([target], own, np.inf)[0], self._options.smooth)
             target.held = frozenset(row for row in target.held if row < len(scan))
             roster.tentative.append(target)
         roster.review()
@@ -88,7 +78,7 @@ class AutoStage:
         """The smoothed tracks that were held back, and the nodes' offsets."""
         self._roster.ended += self._roster.confirmed
         self._roster.confirmed = []
-        self._headings.revise(finally_=True)
+        self._headings.revise(at_end=True)
         biases = self._headings.biases()
         if hidden := [bias.node for bias in biases if bias.bearing_sigma > REVEALED]:
             log.warning(
@@ -112,7 +102,7 @@ class AutoStage:
         for target, prospect, mine in zip(targets, candidates, chosen, strict=True):
             rows = prospect.rows[mine]
             verdict = target.update(scan, rows, prospect.residuals[mine], variances[rows])
-            self._take_stock(target, scan, verdict, prospect)
+            take_stock(target, scan, verdict, prospect, self._options.smooth)
             # A poor fit says little about a node that offered other bearings too: the wrong one may have been chosen.
             choices = np.where(verdict.surprises > 4, crowding[rows], 1)
             self._trust.learn_scatter(rows, verdict.surprises, verdict.redundancy / choices**2)
@@ -136,49 +126,13 @@ class AutoStage:
             mine = likeliest(prospect, free, scan)
             rows = prospect.rows[mine]
             verdict = target.update(scan, rows, prospect.residuals[mine], scan.sightings.sigmas[rows] ** 2)
-            self._take_stock(target, scan, verdict, prospect)
+            take_stock(target, scan, verdict, prospect, self._options.smooth)
         return [target.held for target in targets + self._roster.confirmed]
 
-    def _take_stock(self, target: Target, scan: Scan, verdict: Verdict, prospect: Prospect) -> None:
-        """Count who supported a target and who objected, and add its state to its history."""
-        now, names, used = scan.sightings.epoch, scan.sightings.nodes, verdict.rows[verdict.used]
-        nodes = set(names[used].tolist())
-        reach = target.travel * self._options.speed_of_sound
-        rejected = _objectors(scan, prospect, used, reach) - nodes
-        target.held, target.slots = frozenset(used.tolist()), frozenset(scan.slots[used].tolist())
-        target.steps += 1
-        target.score -= _TOLL * len(rejected)
-        target.heard_by = {n: t for n, t in target.heard_by.items() if now - t < _TOGETHER * self.period}
-        target.heard_by |= dict.fromkeys(nodes, now)
-        if len(target.heard_by) > 1 and len(nodes) > len(rejected) // _OUTVOTED:
-            target.fixed = now
-        if nodes or rejected:
-            silent = len(target.heard_by.keys() - set(names[prospect.rows].tolist())) if len(nodes) == 1 else 0
-            target.support.append(
-                (float(verdict.votes.sum()) * len(nodes) / max(len(used), 1) + min(silent, 1), len(rejected))
-            )
-        moment = Moment.of(target.belief, (tuple(sorted(nodes)), tuple(sorted(rejected))))
-        sharp = moment.cov[0, 0] + moment.cov[1, 1] < (_VAGUE * reach) ** 2
-        recent = len(nodes) > len(rejected) // _OUTVOTED or now - target.fixed <= max(_SHOWN_COASTING, self.period)
-        hindsight = 0.0 if self._options.smooth else _HINDSIGHT * self.period * min(target.steps - 1, 3) / 3
-        kept = target.history if target.number else target.history[-_BACKLOG:]
-        target.history = [*kept, replace(moment, shown=bool(sharp and recent), hindsight=hindsight)]
-
     def _records(self) -> list[Estimate]:
-        records: list[Estimate] = []
         ended, self._roster.ended = self._roster.ended, []
-        for target in ended + self._roster.confirmed:
-            moments, keep = target.history, 0
-            if self._options.smooth:
-                keep = 0 if target in ended else _SMOOTHING_SPAN
-                if len(moments) <= 2 * keep:
-                    continue
-                moments = smoothed(moments)
-            done = len(moments) - keep
-            target.history = target.history[done:]
-            assert target.number is not None
-            records += [track_record(target.number, *m.reported(), "auto", m.nodes) for m in moments[:done] if m.shown]
-        return records
+        smooth, targets = self._options.smooth, ended + self._roster.confirmed
+        return [record for target in targets for record in release(target, smooth=smooth, ended=target in ended)]
 
     def _why_not(self, bearings: list[Bearing]) -> NoEstimate:
         if self._roster.contested:
@@ -191,26 +145,3 @@ class AutoStage:
         except NoEstimate as why:
             return why
         return NoEstimate("unconfirmed", "a track must be borne out for a few snapshots before it is reported")
-
-
-def _objectors(scan: Scan, prospect: Prospect, used: Ints, reach: float) -> set[str]:
-    """The nodes that reported something, and are near enough to have heard the target."""
-    mine = np.zeros(len(scan), bool)
-    mine[used] = True
-    farthest = prospect.distances[mine[prospect.rows]].max(initial=0) or reach
-    return set(scan.sightings.nodes[prospect.rows[prospect.distances <= _EARSHOT * min(farthest, 2 * reach)]].tolist())
-
-
-def _fainter(bearing: Bearing) -> Bearing:
-    """The second source that a node heard, as a bearing of its own. It may support a track, but not start one."""
-    assert bearing.fainter is not None
-    return Bearing(
-        node=bearing.node,
-        time=bearing.time,
-        east=bearing.east,
-        north=bearing.north,
-        up=bearing.up,
-        bearing=bearing.fainter,
-        sigma=bearing.fainter_sigma,
-        systematic=bearing.systematic,
-    )
