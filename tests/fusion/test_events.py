@@ -77,7 +77,8 @@ def test_a_fainter_second_shot_is_no_echo():
 
 def test_four_direct_paths_are_not_blurred_by_nodes_that_hear_only_reflections():
     detours = np.array([0, 0.06, 0, 0.11, 0, 0.045, 0, 0.17])
-    (event,) = stream(heard(PLACES, [30, -20], 0, detours, snr=20.0, sigma=5e-5))
+    clear = heard(PLACES, [-40, 0], -10, snr=20.0, sigma=5e-5)  # shows how exact the site's paths are
+    _, event = stream([*clear, *heard(PLACES, [30, -20], 0, detours, snr=20.0, sigma=5e-5)])
     assert event.position == pytest.approx([30, -20], abs=0.05)
     assert event.rejected == ("n1", "n3", "n5", "n7")
 

@@ -20,6 +20,7 @@ _LEVEL_SPREAD = 2.0  # dB by which like sounds differ
 # Echoes a second just after a sound, the seconds in which that falls by e, and the dB that they lose at least.
 # Far walls give faint ones for long. Near walls may give louder ones than a direct path that is itself in shadow.
 _ECHOES = ((3.0, 0.7, 5.0), (8.0, 0.1, -10.0))
+_DETOUR_RATE = 1.5  # reflections a second, just after a sound whose direct path was blocked
 _SAME_PULSE = 0.003  # seconds within which a node's reports are of one pulse
 _NEWCOMER_WAIT = 2.0  # seconds to wait for more unknown nodes after one has appeared
 
@@ -30,6 +31,7 @@ class Pulse:
 
     Attributes:
         taken: it belongs to a sound.
+        rejected: it came soon after a sound that its node should have heard and did not.
         due: the time before which it is not worth searching from.
         strays: how many arrivals like it its node reports in a second, of sounds that no other node hears.
         echoes: how many echoes like it are to be expected in a second, just then.
@@ -37,6 +39,7 @@ class Pulse:
 
     arrival: Arrival
     taken: bool = False
+    rejected: bool = False
     due: float = 0.0
     strays: float = 1.0
     echoes: float = 0.0
@@ -80,7 +83,7 @@ class Ear:
         echoes = (np.sum(wakes, 0) * (age > 0)).sum(1)
         strays = stray_rate(age, louder, free, levels)
         for pulse, stray, echo in zip(self.pulses, strays.tolist(), echoes.tolist(), strict=True):
-            pulse.strays, pulse.echoes = stray, echo
+            pulse.strays, pulse.echoes = stray, echo + _DETOUR_RATE * pulse.rejected
 
 
 def stray_rate(age: Floats, louder: Floats, free: Floats, level: Floats) -> Floats:
@@ -132,6 +135,10 @@ class Ears:
     def take(self, pulse: Pulse) -> None:
         """Mark a pulse as explained."""
         pulse.taken = self[pulse.arrival.node].stale = True
+
+    def reject(self, pulse: Pulse) -> None:
+        """Mark a pulse as a likely reflection. It stays in the pool."""
+        pulse.rejected = self[pulse.arrival.node].stale = True
 
     def around(self, arrival: Arrival) -> list[tuple[Ear, float]]:
         """The nearest nodes, this arrival's own among them, each with the most seconds by which it can differ."""

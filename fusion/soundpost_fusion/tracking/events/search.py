@@ -20,12 +20,12 @@ LATEST_DETOUR = 0.3
 """Seconds by which a reflection may be late where the direct path is blocked."""
 
 _BLOCKED = 0.1  # the share of nodes within earshot that hear only such a reflection
-_UNCHECKED = 2.0  # log odds held against a smallest set, which always fits, where other nodes could have joined it
+_UNCHECKED = (0.5, 3.5)  # log odds held against a smallest set, which always fits: alone, and among other nodes
 _BUSY_SECONDS = 20.0  # over which the rate of sounds from other places is taken
 _PARTNERS = {2: 20, 3: 13}  # arrivals from which starts are made, by dimensions: about 200 to 300 sets
 _OVERHEAD = 40  # a search costs as much again as this many more arrivals would
 _PER_NODE = 8  # the most arrivals of one node that enter a search
-_SOUND_RATE = 0.01  # sounds a second that are expected among the nodes around an arrival
+_SOUND_RATE = 0.015  # sounds a second that are expected among the nodes around an arrival
 _REPEAT_RATE, _REPEAT_SECONDS = 0.3, 5.0  # the same where there has just been one, and for how long
 _REPEAT_RADIUS = 0.02  # of the aperture
 _EARSHOT = 1.5  # the edge of an evenly filled disc, over the mean distance from its centre
@@ -87,14 +87,15 @@ def search(
     score = evidence(heard, fits) + np.repeat(np.log(mass), len(scales) // len(mass))
     score += _earshot(heard, fits, odds, silent - heard.origin)
     members = fits.weights.share > 0.5
-    checked = (members * (1 + (heard.bearing_weight > 0))).sum(1) > heard.dimensions + 1
+    spare = (members * (1 + (heard.bearing_weight > 0))).sum(1) - heard.dimensions - 1
+    checked = spare > 0
     usual = _SOUND_RATE + checked * _activity(anchor.arrival, heard, recent)
     score += np.log((usual + _repeat_rate(heard, fits.states, repeated)) / speed)
-    score -= _UNCHECKED * ~checked * (len(heard.firsts) + len(silent) > members.sum(1))
+    score -= _FLATTERY * spare + ~checked * np.where(members.sum(1) == len(heard.firsts) + len(silent), *_UNCHECKED)
     for best in np.argsort(-score).tolist():
         if members[best, row] and redundancy(heard, members[best]) >= 0:
             chosen = tuple(pulses[index] for index in np.flatnonzero(members[best]))
-            total = float(score[best]) + _burst_credit(chosen, ears) - _FLATTERY * redundancy(heard, members[best])
+            total = float(score[best]) + _burst_credit(chosen, ears)
             return Candidate(total, chosen, tuple(pulses), heard, fits.states[best], prior)
     return None
 
@@ -136,7 +137,7 @@ def _activity(anchor: Arrival, heard: Heard, recent: Sequence[Sound]) -> float:
 
 
 def _repeat_rate(heard: Heard, states: Floats, repeated: Floats) -> Floats:
-    """(h,) further sounds a second, by which to multiply the position prior. Shots come in bursts and birds call again."""
+    """(h,) further sounds a second, as a factor of the position prior: shots come in bursts, and birds call again."""
     if not len(repeated):
         return np.zeros(len(states))
     variance = (_REPEAT_RADIUS * heard.aperture) ** 2

@@ -161,6 +161,8 @@ class EventStage:
         self._sounds.append(sound)
         for pulse, residual, used in zip(pulses, solution.residuals.tolist(), solution.used.tolist(), strict=True):
             self._observer.judged(pulse.arrival, residual, used)
+            if not pulse.taken:
+                self._ears.reject(pulse)
         return [event]
 
     def _solve(self, candidate: Candidate) -> tuple[Solution, list[Pulse]]:
