@@ -64,7 +64,7 @@ class _Day:
         for node in self._site.nodes:
             found, progress = self._heard(node, second)
             box = self._boxes[node.id]
-            box.put(Parcel([wire.pack(m) for m in found], progress, urgent=True), self.now, _EPOCH + self.now)
+            box.put(Parcel([wire.pack(m) for m in found], progress, urgent=True), self.now)
             if node.id != "c" or second % 3600 >= 600:
                 for report in list(box.reports(self.now)):
                     self._send(node.id, report)

@@ -1,5 +1,6 @@
 """What the spool and the store share: versioned SQLite files in WAL mode, kept within a size and an age."""
 
+import math
 import sqlite3
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -60,6 +61,28 @@ class Schema:
         return database
 
 
+class Uptime:
+    """Seconds for which a file has been in use, over all runs.
+
+    Ages are counted in these, because a time of day that is set years ahead would expire everything at once.
+    """
+
+    def __init__(self) -> None:
+        self._seconds = 0.0
+        self._read_at: float | None = None
+
+    def resume(self, database: sqlite3.Connection, table: str) -> None:
+        """Go on from the last row of a table."""
+        for (uptime,) in database.execute(f"SELECT CAST(uptime AS REAL) FROM {table} ORDER BY id DESC LIMIT 1"):
+            self._seconds = max(self._seconds, uptime or 0.0)
+
+    def at(self, now: float) -> float:
+        """The uptime when the steady clock reads `now`."""
+        self._seconds += 0.0 if self._read_at is None else now - self._read_at
+        self._read_at = now
+        return self._seconds
+
+
 def is_disk_trouble(error: sqlite3.Error) -> bool:
     """Whether the disk is full or failing, which may pass, as opposed to a wrong path or a file in use."""
     return error.sqlite_errorcode & 0xFF in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR)
@@ -70,17 +93,14 @@ def used_bytes(database: sqlite3.Connection) -> int:
     return (_pragma(database, "page_count") - _pragma(database, "freelist_count")) * _pragma(database, "page_size")
 
 
-def drop_oldest(database: sqlite3.Connection, table: str, count: int, before: float | None = None) -> int:
-    """Delete up to `count` of the first rows of a table, or only as far as they were `written` before a time.
-
-    A row that was written while the clock was not set goes only once a later one has expired.
-    """
-    first = f"SELECT id, written FROM {table} {'' if before is None else f'WHERE written > {CLOCK_SET}'} ORDER BY id"
+def drop_oldest(database: sqlite3.Connection, table: str, count: int, before: float = math.inf) -> int:
+    """Delete up to `count` of the first rows of a table, as far as their `uptime` is before this one."""
     last = None
-    for number, written in database.execute(f"{first} LIMIT ?", (count,)):
-        if before is not None and written >= before:
+    for number, uptime in database.execute(f"SELECT id, uptime FROM {table} ORDER BY id LIMIT ?", (count,)):
+        if not isinstance(uptime, float) or uptime < before:  # a damaged one must not stop the limits
+            last = number
+        else:
             break
-        last = number
     return 0 if last is None else database.execute(f"DELETE FROM {table} WHERE id <= ?", (last,)).rowcount
 
 

@@ -124,7 +124,7 @@ class _Service:
                     listener.start()
                 if now > saved + _SAVE:
                     saved = now
-                    self._spool.save(time.time())
+                    self._spool.save(now)
                 if self._ended or now - self._last_parcel < _HUNG:
                     systemd.alive(now)
             if self._finished():
@@ -138,7 +138,7 @@ class _Service:
                 self._take_parcels()
                 listener.join(0.02)
             self._take_parcels()
-            self._spool.save(time.time(), retry=True)
+            self._spool.save(time.monotonic(), retry=True)
             bell.close()
             ring.close()
 
@@ -157,7 +157,7 @@ class _Service:
                 raise parcel
             self._last_parcel, self._progress = time.monotonic(), parcel.progress
             self._ended |= parcel.last
-            self._outbox.put(parcel, self._last_parcel, time.time())
+            self._outbox.put(parcel, self._last_parcel)
 
     def _finished(self) -> bool:
         return self._ended and not self._spool.count and (self._outbox.last_acknowledged or not self.uplink.linked)

@@ -173,6 +173,14 @@ def test_a_base_station_with_the_wrong_time_follows_its_nodes(site):
     assert {status.state for status in station.statuses().values()} == {"well"}
 
 
+def test_a_clock_that_is_set_years_ahead_expires_nothing(site):
+    station = Station(site)
+    station.drive(range(5))
+    station.own_offset, station.now = 3e8, 100
+    station.settle()
+    assert len(list(stored_measurements(site))) == 15
+
+
 @pytest.mark.parametrize(("speed", "expected"), [(0, {"a": 1e-4, "b": 0.01}), (1, dict.fromkeys("abc", 1e-4))])
 def test_arrivals_are_screened_by_the_clock_of_a_live_node_only(site, speed, expected):
     station = Station(site, speed=speed)

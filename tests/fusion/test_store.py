@@ -23,17 +23,17 @@ TRACK = Track(
 )
 VERSION_1 = """
 CREATE TABLE measurements (
-    id INTEGER PRIMARY KEY, written REAL NOT NULL, time REAL NOT NULL, node TEXT NOT NULL, kind TEXT NOT NULL,
+    id INTEGER PRIMARY KEY, uptime REAL NOT NULL, time REAL NOT NULL, node TEXT NOT NULL, kind TEXT NOT NULL,
     value REAL NOT NULL, east REAL NOT NULL, north REAL NOT NULL, up REAL NOT NULL, packed BLOB NOT NULL,
     clock_error REAL NOT NULL, used INTEGER, residual REAL);
 CREATE UNIQUE INDEX measurement_identity ON measurements (time, node, kind, value);
 CREATE TABLE estimates (
-    id INTEGER PRIMARY KEY, written REAL NOT NULL, time REAL NOT NULL, kind TEXT NOT NULL, record TEXT NOT NULL);
+    id INTEGER PRIMARY KEY, uptime REAL NOT NULL, time REAL NOT NULL, kind TEXT NOT NULL, record TEXT NOT NULL);
 CREATE INDEX estimate_time ON estimates (time);
 CREATE TABLE state (name TEXT PRIMARY KEY, value TEXT NOT NULL);
-INSERT INTO measurements VALUES (1, 1800000000, 1780000000.5, 'a', 'bearing', 90, 1, 2, 3,
+INSERT INTO measurements VALUES (1, 60, 1780000000.5, 'a', 'bearing', 90, 1, 2, 3,
     x'9500cf18b3d491d1ff6500c0ca3f000000ca42b40000', 0, 0, 12.5);
-INSERT INTO estimates VALUES (1, 1800000000, 1780000000, 'track', '{"kind": "track", "time": 1780000000, "east": 1,
+INSERT INTO estimates VALUES (1, 60, 1780000000, 'track', '{"kind": "track", "time": 1780000000, "east": 1,
     "north": 2, "cov": [[1, 0], [0, 1]], "method": "auto", "nodes": ["a", "b"], "rejected": [], "track": 4,
     "v_east": 3, "v_north": 0}');
 INSERT INTO state VALUES ('checkpoint', '{"time": 1780000001, "tracks": [], "next_track": 5}');

@@ -51,9 +51,9 @@ def test_what_is_not_acknowledged_outlasts_the_process(tmp_path, spool):
 def test_a_version_1_spool_opens(tmp_path):
     with closing(sqlite3.connect(tmp_path / "a.spool")) as database:
         database.executescript("""
-            CREATE TABLE waiting (id INTEGER PRIMARY KEY, written REAL NOT NULL, packed BLOB NOT NULL);
+            CREATE TABLE waiting (id INTEGER PRIMARY KEY, uptime REAL NOT NULL, packed BLOB NOT NULL);
             CREATE TABLE bookmark (id INTEGER PRIMARY KEY CHECK (id = 1), recording TEXT NOT NULL, time REAL NOT NULL);
-            INSERT INTO waiting VALUES (12, 1790000000, x'9500cf18b3d491d1ff6500c0ca3f000000ca42b40000');
+            INSERT INTO waiting VALUES (12, 60, x'9500cf18b3d491d1ff6500c0ca3f000000ca42b40000');
             INSERT INTO bookmark VALUES (1, '0.000 9.000', 4.5);
             PRAGMA application_id = 1397781360; PRAGMA user_version = 1;
         """)
@@ -79,13 +79,15 @@ def test_the_size_limit_drops_the_oldest_and_counts_them(tmp_path):
         assert everything(spool) == rows(spool.dropped["size"], 10_000)
 
 
-def test_the_age_limit_is_not_fooled_by_a_clock_that_was_not_set(spool):
-    spool.append(rows(0, 2), 100.0)
-    spool.append(rows(2, 3), NOW)
+def test_age_is_the_time_that_the_node_has_run_over_all_its_starts(tmp_path, spool):
+    spool.append(rows(0, 3), NOW)
     spool.append(rows(3, 4), NOW + 29 * DAY)
-    assert spool.count == 4
-    spool.save(NOW + 31 * DAY)
-    assert (everything(spool), spool.dropped["age"]) == (rows(3, 4), 3)
+    spool.close()
+    with closing(Spool(tmp_path / "a.spool", 10, 30)) as again:
+        again.save(3 * NOW)
+        assert again.count == 4
+        again.save(3 * NOW + 2 * DAY)
+        assert (everything(again), again.dropped["age"]) == (rows(3, 4), 3)
 
 
 def test_a_full_disk_is_loud_and_loses_nothing_until_memory_is_full_too(spool, monkeypatch, caplog):
@@ -105,20 +107,20 @@ def test_a_full_disk_is_loud_and_loses_nothing_until_memory_is_full_too(spool, m
 
 def test_fresh_data_goes_ahead_of_a_backlog_that_waits_for_acknowledgements(spool):
     box = Outbox(spool, 5, 1)
-    box.put(Parcel(rows(0, 5000), 10.0, urgent=True), 0, NOW)
-    box.put(Parcel(rows(5000, 5001), 11.0, urgent=True), 3600, NOW)
+    box.put(Parcel(rows(0, 5000), 10.0, urgent=True), 0)
+    box.put(Parcel(rows(5000, 5001), 11.0, urgent=True), 3600)
     sent = list(box.reports(3600))
     told = next(index for index, report in enumerate(sent) if report.progress == 11)
     assert [row for report in sent[: told + 1] for row in report.rows] == rows(5001 - policy.FRESH_ROWS, 5001)
     assert 0 < sum(len(report.rows) for report in sent[told + 1 :]) < 300
-    box.put(Parcel(rows(5001, 5002), 12.0, urgent=True), 3601, NOW)
+    box.put(Parcel(rows(5001, 5002), 12.0, urgent=True), 3601)
     assert list(box.reports(3601)) == [wire.Report(5002, rows(5001, 5002), 12.0)]
 
 
 def test_a_quiet_node_reports_once_a_tick_and_a_stalled_one_sends_heartbeats(spool):
     box, sent = Outbox(spool, 5, 1), []
     for tenth in range(200):
-        box.put(Parcel(progress=min(tenth / 10, 10)), tenth / 10, NOW)
+        box.put(Parcel(progress=min(tenth / 10, 10)), tenth / 10)
         sent += [report.progress for report in box.reports(tenth / 10)]
     assert sent[:11] == list(range(11)) and 7 <= len(sent[11:]) <= 9
 
@@ -128,7 +130,7 @@ def test_a_doppler_site_sends_under_16_bytes_a_reading(spool):
     box, size = Outbox(spool, site.fusion.max_delay, tick_of(site)), 0
     for half in range(1200):
         reading = Doppler(node="a", time=NOW + half / 2, east=0, north=0, frequency=50, sigma=0.1, line=9, level=-30)
-        box.put(Parcel([wire.pack(reading)], reading.time + 0.499), half / 2, NOW)
+        box.put(Parcel([wire.pack(reading)], reading.time + 0.499), half / 2)
         for report in box.reports(half / 2):
             size += len(wire.encode(report))
             box.acknowledge(wire.Ack(report.first, len(report.rows)))
@@ -141,7 +143,7 @@ def test_everything_arrives_whatever_the_link_does(tmp_path_factory, script):
         spool._database.execute("PRAGMA synchronous = OFF")
         box, made, arrived = Outbox(spool, 5, 1), 0, set()
         for turn, (count, fate) in enumerate(script + [(0, "ok")] * (20 + len(script))):
-            box.put(Parcel(rows(made, made + count), float(turn), urgent=True), 3 * turn, NOW)
+            box.put(Parcel(rows(made, made + count), float(turn), urgent=True), 3 * turn)
             made += count
             for report in [] if fate == "down" else list(box.reports(3 * turn)):
                 arrived.update(report.rows if fate != "lost" else ())

@@ -141,7 +141,7 @@ class Core:
         acks, self._acks, self._hurry = self._acks, [], False
         self._committed = (self._clock().steady, self.driver.stepped)
         checkpoint = Checkpoint(self.driver.stepped, self.driver.tracks, self._ids.next + reserve)
-        if self.store.commit(checkpoint, self._clock().time):
+        if self.store.commit(checkpoint, self._clock().steady):
             for routing_id, ack in acks:
                 self._outlets.reply(routing_id, ack)
 

@@ -9,7 +9,7 @@ from soundpost_common.site import Site
 _VERSION_1 = """
 CREATE TABLE measurements (
     id INTEGER PRIMARY KEY,
-    written REAL NOT NULL,
+    uptime REAL NOT NULL,
     time REAL NOT NULL, node TEXT NOT NULL, kind TEXT NOT NULL, value REAL NOT NULL,
     east REAL NOT NULL, north REAL NOT NULL, up REAL NOT NULL,
     packed BLOB NOT NULL,
@@ -18,7 +18,7 @@ CREATE TABLE measurements (
 );
 CREATE UNIQUE INDEX measurement_identity ON measurements (time, node, kind, value);
 CREATE TABLE estimates (
-    id INTEGER PRIMARY KEY, written REAL NOT NULL, time REAL NOT NULL, kind TEXT NOT NULL, record TEXT NOT NULL
+    id INTEGER PRIMARY KEY, uptime REAL NOT NULL, time REAL NOT NULL, kind TEXT NOT NULL, record TEXT NOT NULL
 );
 CREATE INDEX estimate_time ON estimates (time);
 CREATE TABLE state (name TEXT PRIMARY KEY, value TEXT NOT NULL)

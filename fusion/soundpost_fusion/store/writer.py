@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from soundpost_common.daemon import SparseLog
-from soundpost_common.database import DAY, MEGABYTE, drop_oldest, is_disk_trouble, used_bytes
+from soundpost_common.database import DAY, MEGABYTE, Uptime, drop_oldest, is_disk_trouble, used_bytes
 from soundpost_common.errors import InputError
 from soundpost_common.records import Estimate, Measurement, Track, as_dict, from_dict
 from soundpost_common.wire import pack
@@ -58,12 +58,11 @@ class Store:
         self.limit, self.bytes = round(megabytes * MEGABYTE), 0
         self.stored: Counter[tuple[str, str]] = Counter()
         self.duplicates = 0
-        self._all_young = -math.inf
+        self._uptime, self._all_young = Uptime(), -math.inf
         self.dropped = dict.fromkeys(("age", "size", "disk"), 0)
         self.problem: str | None = None
         try:
-            self._database = SCHEMA.open(path)
-            self.checkpoint = _read_checkpoint(self._database)
+            self.checkpoint = _read_checkpoint(self._open())
         except sqlite3.Error as error:
             self.close()
             if not is_disk_trouble(error):
@@ -88,23 +87,23 @@ class Store:
                 self._verdicts[identity(verdict.measurement)] = (verdict.used, verdict.residual)
 
     def commit(self, checkpoint: Checkpoint, now: float) -> bool:
-        """Write all that was added, durably, at this time of day.
+        """Write all that was added, durably. `now` is seconds on a steady clock.
 
         False means that nothing was written. The measurements are then forgotten, since their nodes still have them.
         """
         measurements, verdicts, self._measurements, self._verdicts = self._measurements, self._verdicts, [], {}
         try:
-            self._database = self._database or SCHEMA.open(self.path)
-            with self._database as database:
-                new = [m for m, error in measurements if database.execute(_INSERT, _row(m, error, now)).rowcount]
+            with self._database or self._open() as database:
+                uptime = self._uptime.at(now)
+                new = [m for m, error in measurements if database.execute(_INSERT, _row(m, error, uptime)).rowcount]
                 if verdicts:
                     database.executemany(_JUDGE, ((*verdict, *key) for key, verdict in verdicts.items()))
                 if self._estimates:
-                    rows = ((now, time, e.kind, json.dumps(as_dict(e))) for time, e in self._estimates)
+                    rows = ((uptime, time, e.kind, json.dumps(as_dict(e))) for time, e in self._estimates)
                     database.executemany("INSERT INTO estimates VALUES (NULL, ?, ?, ?, ?)", rows)
                 if checkpoint != self.checkpoint:
                     database.execute("REPLACE INTO state VALUES ('checkpoint', ?)", (_as_json(checkpoint),))
-                wrote, dropped = database.in_transaction, self._trim(database, now)
+                wrote, dropped = database.in_transaction, self._trim(database, uptime)
             self.bytes = used_bytes(database)
         except sqlite3.Error as error:
             self._fail(error)
@@ -127,15 +126,21 @@ class Store:
             self._database.close()
             self._database = None
 
-    def _trim(self, database: sqlite3.Connection, now: float) -> Counter[str]:
+    def _open(self) -> sqlite3.Connection:
+        self._database = SCHEMA.open(self.path)
+        for table in _TABLES:
+            self._uptime.resume(self._database, table)
+        return self._database
+
+    def _trim(self, database: sqlite3.Connection, uptime: float) -> Counter[str]:
         dropped: Counter[str] = Counter()
-        if abs(now - self._all_young) > _AGE_CHECK:
-            dropped["age"] = sum(drop_oldest(database, table, _CHUNK, now - self._age) for table in _TABLES)
-            self._all_young = self._all_young if dropped["age"] >= _CHUNK else now
+        if uptime - self._all_young > _AGE_CHECK:
+            dropped["age"] = sum(drop_oldest(database, table, _CHUNK, uptime - self._age) for table in _TABLES)
+            self._all_young = self._all_young if dropped["age"] >= _CHUNK else uptime
         for _ in range(100):  # a limit that was lowered is reached over many commits, so that none is slow
             if used_bytes(database) <= self.limit:
                 break
-            firsts = [(database.execute(f"SELECT written FROM {t} ORDER BY id LIMIT 1").fetchone(), t) for t in _TABLES]
+            firsts = [(database.execute(f"SELECT uptime FROM {t} ORDER BY id LIMIT 1").fetchone(), t) for t in _TABLES]
             oldest = min((first for first in firsts if first[0]), default=(None, _TABLES[0]))
             dropped["size"] += drop_oldest(database, oldest[1], _CHUNK)
         return dropped
@@ -148,9 +153,9 @@ class Store:
                 self._database.execute("PRAGMA wal_checkpoint(PASSIVE)")
 
 
-def _row(measurement: Measurement, clock_error: float, now: float) -> tuple[object, ...]:
+def _row(measurement: Measurement, clock_error: float, uptime: float) -> tuple[object, ...]:
     place = (measurement.east, measurement.north, measurement.up)
-    return now, *identity(measurement), *place, pack(measurement), clock_error
+    return uptime, *identity(measurement), *place, pack(measurement), clock_error
 
 
 def _as_json(checkpoint: Checkpoint) -> str:

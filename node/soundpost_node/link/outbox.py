@@ -58,13 +58,13 @@ class Outbox:
         self._last_sent: Ack | None = None
         self.last_acknowledged = False
 
-    def put(self, parcel: Parcel, now: float, time_of_day: float) -> None:
+    def put(self, parcel: Parcel, now: float) -> None:
         """Spool a parcel."""
         if parcel.rows:
             self._recent.append((now, self._spool.next))
         self._forget(now)
         if parcel.rows or parcel.last:
-            self._spool.append(parcel.rows, time_of_day, parcel.bookmark)
+            self._spool.append(parcel.rows, now, parcel.bookmark)
         if parcel.progress is not None:
             self._progress = parcel.progress
         self._urgent |= parcel.urgent

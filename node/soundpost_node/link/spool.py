@@ -9,14 +9,14 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from soundpost_common.daemon import SparseLog
-from soundpost_common.database import DAY, MEGABYTE, Schema, drop_oldest, is_disk_trouble, used_bytes
+from soundpost_common.database import DAY, MEGABYTE, Schema, Uptime, drop_oldest, is_disk_trouble, used_bytes
 from soundpost_common.errors import InputError
 from soundpost_common.wire.messages import SPOOL_DROPS
 
 log = logging.getLogger(__name__)
 
 _VERSION_1 = """
-CREATE TABLE waiting (id INTEGER PRIMARY KEY, written REAL NOT NULL, packed BLOB NOT NULL);
+CREATE TABLE waiting (id INTEGER PRIMARY KEY, uptime REAL NOT NULL, packed BLOB NOT NULL);
 CREATE TABLE bookmark (id INTEGER PRIMARY KEY CHECK (id = 1), recording TEXT NOT NULL, time REAL NOT NULL)
 """
 SCHEMA = Schema("spool", int.from_bytes(b"SPsp"), [_VERSION_1])
@@ -31,7 +31,7 @@ Bookmark = tuple[str, float]
 class Spool:
     """A queue that outlasts the process. While the disk is full it carries on in memory, and says so in `problem`.
 
-    Only one process can have it open. `now` is always the time of day.
+    Only one process can have it open. `now` is always seconds on a steady clock.
 
     Attributes:
         next: the number that the next measurement gets.
@@ -46,7 +46,7 @@ class Spool:
         self._unsaved: dict[int, tuple[float, bytes]] = {}
         self._undeleted: set[int] = set()
         self._failed_at: float | None = None
-        self._saved = 0
+        self._uptime, self._saved = Uptime(), 0
         self._saved_bookmark: Bookmark | None = None
         self.bookmark: Bookmark | None = None
         self.limit, self.bytes = round(megabytes * MEGABYTE), 0
@@ -59,6 +59,7 @@ class Spool:
                 database.execute("BEGIN EXCLUSIVE")
                 self._saved, last = database.execute("SELECT count(*), max(id) FROM waiting").fetchone()
                 self.bookmark = database.execute("SELECT recording, time FROM bookmark").fetchone()
+                self._uptime.resume(database, "waiting")
             self._saved_bookmark, self.next, self.bytes = self.bookmark, (last or 0) + 1, used_bytes(database)
         except sqlite3.Error as error:
             self.close()
@@ -77,7 +78,8 @@ class Spool:
 
     def append(self, rows: Sequence[bytes], now: float, bookmark: Bookmark | None = None) -> None:
         """Add measurements. They and the bookmark reach the disk together or not at all."""
-        self._unsaved.update((number, (now, row)) for number, row in enumerate(rows, self.next))
+        uptime = self._uptime.at(now)
+        self._unsaved.update((number, (uptime, row)) for number, row in enumerate(rows, self.next))
         self.next += len(rows)
         self.bookmark = bookmark
         self.save(now)
@@ -104,7 +106,7 @@ class Spool:
 
     def save(self, now: float, *, retry: bool = False) -> None:
         """Bring the file up to date, and within its limits. `retry` tries even a disk that has only just failed."""
-        if not retry and self._failed_at is not None and abs(now - self._failed_at) < _RETRY:
+        if not retry and self._failed_at is not None and now - self._failed_at < _RETRY:
             return
         with self._writing(now):
             if self._database is None:
@@ -119,7 +121,7 @@ class Spool:
                 if self.bookmark != self._saved_bookmark:
                     database.execute("DELETE FROM bookmark")
                     database.executemany("INSERT INTO bookmark VALUES (1, ?, ?)", filter(None, [self.bookmark]))
-                aged, crowded = drop_oldest(database, "waiting", _CHUNK, now - self._age), 0
+                aged, crowded = drop_oldest(database, "waiting", _CHUNK, self._uptime.at(now) - self._age), 0
                 while used_bytes(database) > self.limit and (gone := drop_oldest(database, "waiting", _CHUNK)):
                     crowded += gone
             self._saved += len(self._unsaved) - len(self._undeleted) - aged - crowded
