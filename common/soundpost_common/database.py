@@ -25,14 +25,8 @@ class Schema:
 
     def version(self, database: sqlite3.Connection, path: Path) -> int:
         """The version of a file, which is 0 while it is empty. Another kind of file, or a later one, is bad input."""
-        try:
-            owner, version = (_pragma(database, name) for name in ("application_id", "user_version"))
-            foreign = owner != self.application_id and _pragma(database, "schema_version") != 0
-        except sqlite3.OperationalError:
-            raise
-        except sqlite3.DatabaseError:
-            foreign = True
-        if foreign:
+        owner, version = (_pragma(database, name) for name in ("application_id", "user_version"))
+        if owner != self.application_id and _pragma(database, "schema_version") != 0:
             raise InputError(f"{path}: this is not a Soundpost {self.name}. Move it away, or choose another path.")
         if version > len(self.migrations):
             raise InputError(f"{path}: this {self.name} is of version {version}. Upgrade Soundpost to use it.")
@@ -83,9 +77,27 @@ class Uptime:
         return self._seconds
 
 
-def is_disk_trouble(error: sqlite3.Error) -> bool:
+def error_code(error: Exception) -> int:
+    """SQLite's primary result code, or 0 for an error that has none."""
+    return int(getattr(error, "sqlite_errorcode", 0)) & 0xFF
+
+
+def is_disk_trouble(error: Exception) -> bool:
     """Whether the disk is full or failing, which may pass, as opposed to a wrong path or a file in use."""
-    return error.sqlite_errorcode & 0xFF in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR)
+    return error_code(error) in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR)
+
+
+def is_damage(error: Exception) -> bool:
+    """Whether the file itself is broken, which waiting does not mend."""
+    return error_code(error) in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+
+
+def file_id(path: Path) -> int | None:
+    """Changes when a file is moved, deleted or replaced, after which SQLite would go on writing to the old one."""
+    try:
+        return path.stat().st_ino
+    except OSError:
+        return None
 
 
 def used_bytes(database: sqlite3.Connection) -> int:

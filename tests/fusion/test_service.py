@@ -138,13 +138,16 @@ def test_mistakes_get_a_remedy(tmp_path):
             attempt()
     with fusion(site), pytest.raises(InputError, match=r"\[fusion\] listen: cannot listen on .* in use"):
         run_fusion(site)
+    with fusion(site), pytest.raises(InputError, match="another fusion service is using this store"):
+        run_fusion(make_site(tmp_path))
 
 
-def test_a_long_backlog_drains_within_fusions_rate_limit(tmp_path):
+def test_a_long_backlog_drains_within_fusions_rate_limit_and_past_damaged_rows(tmp_path):
     site = recorded_site(tmp_path, seconds=3)
     backlog = [bearing("a", EPOCH - 10_000 + second) for second in range(4000)]
     with closing(Spool(tmp_path / "a.spool", 10, 1)) as spool:
-        spool.append([wire.pack(m) for m in backlog], time.time())
+        rows = [wire.pack(m) for m in backlog]
+        spool.append([*rows[:100], b"\xc1 damaged", *rows[100:], b"\x90"], 0.0)
     with fusion(site):
         run_node(site, "a", speed=100)
         assert metric(site.fusion.http, "messages_dropped_total") == 0

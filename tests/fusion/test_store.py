@@ -141,6 +141,28 @@ def test_another_programs_database_is_left_alone(site):
     assert store_path(site).read_bytes() == before
 
 
+def test_a_store_that_is_moved_away_is_whole_and_a_new_one_is_begun(site, store):
+    heard, archive = [bearing("a", EPOCH + second) for second in range(4)], store.path.with_name("archive.db")
+    write(store, heard[:2])
+    store.path.rename(archive)
+    assert write(store, heard[2:])
+    assert [m for m, _ in StoreReader(archive).timed()] == heard[:2] and list(stored_measurements(site)) == heard[2:]
+
+
+def test_damaged_rows_are_left_out_with_a_warning(site, store, caplog):
+    heard = [bearing(node, EPOCH) for node in "ab"]
+    store.add_estimates([TRACK, TRACK], EPOCH)
+    write(store, heard)
+    store._database.executescript("""
+        UPDATE measurements SET packed = x'ff00' WHERE id = 1; UPDATE estimates SET record = '{' WHERE id = 1;
+        REPLACE INTO state VALUES ('checkpoint', '{')
+    """)
+    assert (list(stored_measurements(site)), list(stored_estimates(site))) == (heard[1:], [TRACK])
+    with closing(Store(store.path, 1, 365)) as again:
+        assert again.checkpoint is None and write(again, heard)
+    assert sum("damaged" in message.split(":")[-1] for message in caplog.messages) == 3
+
+
 def test_export(site, store):
     write(store, [bearing("a", EPOCH + second) for second in range(5)])
     span = ("--start", "2026-05-28T20:26:41Z", "--end", EPOCH + 3)

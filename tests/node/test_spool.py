@@ -65,10 +65,44 @@ def test_a_version_1_spool_opens(tmp_path):
 def test_a_second_process_and_foreign_files_are_refused(tmp_path, spool):
     with pytest.raises(InputError, match="already running"):
         Spool(tmp_path / "a.spool", 10, 30)
-    (tmp_path / "b.spool").write_text("my notes\n" * 100)
+    with closing(sqlite3.connect(tmp_path / "b.spool")) as database:
+        database.execute("CREATE TABLE birds (name)")
     with pytest.raises(InputError, match=r"b\.spool: this is not a Soundpost spool"):
         Spool(tmp_path / "b.spool", 10, 30)
-    assert (tmp_path / "b.spool").read_text() == "my notes\n" * 100
+
+
+@pytest.mark.parametrize(("page", "least"), [(0, 0), (12, 1880)], ids=["header", "middle"])
+@pytest.mark.parametrize("running", [False, True], ids=["at the start", "while running"])
+def test_a_damaged_spool_is_set_aside_and_what_is_sound_is_carried_over(tmp_path, spool, page, least, running):
+    path = tmp_path / "a.spool"
+    spool.append(rows(0, 2000), NOW)
+    if running:
+        spool._database.executescript("PRAGMA wal_checkpoint(TRUNCATE); PRAGMA shrink_memory")
+    else:
+        spool.close()
+    with path.open("r+b") as file:
+        file.seek(4096 * page)
+        file.write(b"\xff" * 4096)
+    with closing(spool if running else Spool(path, 10, 30)) as damaged:
+        everything(damaged)
+        damaged.append(rows(2000, 2001), NOW)
+        damaged.save(NOW + 10)
+        assert damaged.problem is None and (tmp_path / "a.spool.damaged").exists()
+        assert (tmp_path / "a.spool-wal").exists()  # closing the old file has not taken the log of the new one
+        assert not running or damaged.count + damaged.dropped["disk"] == 2001
+    with closing(Spool(path, 10, 30)) as again:
+        kept = everything(again)
+    assert least < len(kept) == len(set(kept)) and kept[-1:] == rows(2000, 2001)
+
+
+def test_a_spool_that_is_deleted_while_in_use_is_written_again(tmp_path, spool):
+    spool.append(rows(0, 10), NOW, ("take", 5.0))
+    spool.acknowledge(1, 2)
+    (tmp_path / "a.spool").unlink()
+    spool.save(NOW)
+    spool.close()
+    with closing(Spool(tmp_path / "a.spool", 10, 30)) as again:
+        assert (everything(again), again.bookmark) == (rows(2, 10), ("take", 5.0))
 
 
 def test_the_size_limit_drops_the_oldest_and_counts_them(tmp_path):

@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 
 from soundpost_common import wire
 from soundpost_common.database import CLOCK_SET, DAY
+from soundpost_common.errors import InputError
 from soundpost_common.records import Estimate
 from soundpost_common.site import Site
 from soundpost_fusion.live import Live, NodeStatus
@@ -150,6 +151,8 @@ class Core:
         self.live.closed = True
         self._emit(self.driver.stop(self._clock().steady))
         self.commit(reserve=0)
+        if self.store.behind:
+            self.commit(reserve=0)
 
     def _take_report(self, member: Member, caller: wire.Caller, report: wire.Heard, now: Moment) -> None:
         if malformed := report.count - len(report.measurements):
@@ -177,10 +180,13 @@ class Core:
     def _reload(self, start: float) -> None:
         """Take up what the last run had acknowledged but not yet used, since no node will send it again."""
         stored = StoreReader(self.store.path).timed(start, start + DAY if math.isfinite(start) else None)
-        for measurement, error in itertools.islice(stored, MAX_WAITING):
-            usable = screened(measurement, error, self._settings.max_clock_error)
-            if usable is not None and measurement.node in self.roster.members:
-                self.driver.offer(usable, self._clock().steady)
+        try:
+            for measurement, error in itertools.islice(stored, MAX_WAITING):
+                usable = screened(measurement, error, self._settings.max_clock_error)
+                if usable is not None and measurement.node in self.roster.members:
+                    self.driver.offer(usable, self._clock().steady)
+        except InputError as unreadable:  # live estimates matter more than these few seconds
+            log.warning("%s", unreadable)
 
     def _emit(self, output: Output) -> None:
         if output.estimates:

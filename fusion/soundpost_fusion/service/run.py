@@ -21,7 +21,7 @@ from soundpost_fusion.service.core import Core, Moment
 from soundpost_fusion.service.gateway import Gateway
 from soundpost_fusion.service.metrics import families
 from soundpost_fusion.service.tally import Tally
-from soundpost_fusion.store.schema import store_path
+from soundpost_fusion.store.schema import sole_use, store_path
 from soundpost_fusion.store.writer import Store
 from soundpost_fusion.web.app import build_app
 from soundpost_fusion.web.server import serving
@@ -43,6 +43,7 @@ def run_fusion(site: Site, options: Options | None = None, *, stop: threading.Ev
     with ExitStack() as stack:
         gateway = stack.enter_context(closing(Gateway(site, tally)))
         mqtt = stack.enter_context(closing(MqttPublisher(site))) if site.mqtt else None
+        stack.enter_context(sole_use(store_path(site)))
         store = stack.enter_context(closing(Store(store_path(site), settings.store_megabytes, settings.store_days)))
         core = Core(site, options or Options.of(site), store, tally, _Outlets(gateway, mqtt), _now)
         try:

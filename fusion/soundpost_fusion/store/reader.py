@@ -1,6 +1,7 @@
 """Reading the store, from any thread or process, while the service runs or after it."""
 
 import json
+import logging
 import math
 import sqlite3
 from collections.abc import Iterator
@@ -8,11 +9,14 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+from soundpost_common.daemon import SparseLog
 from soundpost_common.errors import InputError
 from soundpost_common.records import ESTIMATE_KINDS, Estimate, Measurement, from_dict
-from soundpost_common.wire import unpack
+from soundpost_common.wire import Malformed, unpack
 from soundpost_fusion.live import Judged
 from soundpost_fusion.store.schema import SCHEMA
+
+log = logging.getLogger(__name__)
 
 _PAGE = 2000  # rows
 
@@ -24,7 +28,7 @@ class StoreReader:
     """
 
     def __init__(self, path: Path) -> None:
-        self._path = path
+        self._path, self._log = path, SparseLog(log)
 
     def span(self) -> tuple[float, float] | None:
         """The first and last time of anything stored."""
@@ -37,8 +41,11 @@ class StoreReader:
     def estimates(self, start: float | None = None, end: float | None = None) -> Iterator[Estimate]:
         """What the service published."""
         for kind, record in self._pages("estimates", "kind, record", "time, id", start, end):
-            if kind in ESTIMATE_KINDS:
-                yield from_dict(ESTIMATE_KINDS[kind], json.loads(record))
+            try:
+                if kind in ESTIMATE_KINDS:
+                    yield from_dict(ESTIMATE_KINDS[kind], json.loads(record))
+            except (ValueError, LookupError, TypeError, AttributeError):
+                self._log("estimate", "%s: damaged estimates are left out", self._path)
 
     def judged(self, start: float | None = None, end: float | None = None) -> Iterator[Judged]:
         """Measurements with the engine's last verdict on each."""
@@ -52,7 +59,10 @@ class StoreReader:
     def _measurements(self, columns: str, start: float | None, end: float | None) -> Iterator[Any]:
         columns = f"node, east, north, up, packed, {columns}"
         for node, east, north, up, packed, *rest in self._pages("measurements", columns, "time, node, id", start, end):
-            yield unpack(packed, node, (east, north, up)), *rest
+            try:
+                yield unpack(packed, node, (east, north, up)), *rest
+            except Malformed:
+                self._log("measurement", "%s: damaged measurements are left out", self._path)
 
     def _pages(self, table: str, columns: str, order: str, start: float | None, end: float | None) -> Iterator[Any]:
         size = order.count(",") + 1

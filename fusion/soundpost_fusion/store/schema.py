@@ -1,8 +1,12 @@
 """The tables of the store. docs/formats.md describes them."""
 
+import sqlite3
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
-from soundpost_common.database import Schema
+from soundpost_common.database import Schema, error_code
+from soundpost_common.errors import InputError
 from soundpost_common.records import Bearing, Doppler, Measurement
 from soundpost_common.site import Site
 
@@ -45,3 +49,23 @@ def identity(measurement: Measurement) -> Identity:
 def store_path(site: Site) -> Path:
     """Where a site's store is."""
     return site.path.parent / site.fusion.store
+
+
+@contextmanager
+def sole_use(path: Path) -> Iterator[None]:
+    """Keep a second service from a store, where it would give out the same track ids.
+
+    The lock is SQLite's on an empty file beside the store, so it works on every system and ends with the process.
+    """
+    with ExitStack() as stack:
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            lock = stack.enter_context(closing(sqlite3.connect(f"{path}-lock", timeout=1.0)))
+            lock.execute("PRAGMA journal_mode = OFF")
+            lock.execute("BEGIN EXCLUSIVE")
+        except (OSError, sqlite3.Error) as error:  # any other trouble is the store's too, which reports it
+            if error_code(error) == sqlite3.SQLITE_BUSY:
+                raise InputError(
+                    f"{path}: another fusion service is using this store. Stop it, or give [fusion] another store."
+                ) from None
+        yield

@@ -1,5 +1,6 @@
 """Writing the store: group commits, limits, and what a restarted service needs to carry on."""
 
+import itertools
 import json
 import logging
 import math
@@ -11,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from soundpost_common.daemon import SparseLog
-from soundpost_common.database import DAY, MEGABYTE, Uptime, drop_oldest, is_disk_trouble, used_bytes
+from soundpost_common.database import DAY, MEGABYTE, Uptime, drop_oldest, file_id, is_disk_trouble, used_bytes
 from soundpost_common.errors import InputError
 from soundpost_common.records import Estimate, Measurement, Track, as_dict, from_dict
 from soundpost_common.wire import pack
@@ -51,6 +52,7 @@ class Store:
         self.path, self._age = path, days * DAY
         self._log = SparseLog(log)
         self._database: sqlite3.Connection | None = None
+        self._file: int | None = None
         self._measurements: list[tuple[Measurement, float]] = []
         self._estimates: deque[tuple[float, Estimate]] = deque(maxlen=_MAX_UNSAVED)
         self._verdicts: dict[Identity, tuple[bool | None, float | None]] = {}
@@ -92,26 +94,31 @@ class Store:
         False means that nothing was written. The measurements are then forgotten, since their nodes still have them.
         """
         measurements, verdicts, self._measurements, self._verdicts = self._measurements, self._verdicts, [], {}
+        # Trying a full disk with all the estimates that wait would hold up the live ones.
+        estimates = list(itertools.islice(self._estimates, _CHUNK if self.problem else None))
         try:
+            if self._database is not None and file_id(self.path) != self._file:
+                self._let_go(self._database)
             with self._database or self._open() as database:
                 uptime = self._uptime.at(now)
                 new = [m for m, error in measurements if database.execute(_INSERT, _row(m, error, uptime)).rowcount]
                 if verdicts:
                     database.executemany(_JUDGE, ((*verdict, *key) for key, verdict in verdicts.items()))
-                if self._estimates:
-                    rows = ((uptime, time, e.kind, json.dumps(as_dict(e))) for time, e in self._estimates)
+                if estimates:
+                    rows = ((uptime, time, e.kind, json.dumps(as_dict(e))) for time, e in estimates)
                     database.executemany("INSERT INTO estimates VALUES (NULL, ?, ?, ?, ?)", rows)
                 if checkpoint != self.checkpoint:
                     database.execute("REPLACE INTO state VALUES ('checkpoint', ?)", (_as_json(checkpoint),))
                 wrote, dropped = database.in_transaction, self._trim(database, uptime)
             self.bytes = used_bytes(database)
-        except sqlite3.Error as error:
+        except (sqlite3.Error, InputError) as error:
             self._fail(error)
             return False
         if self.problem and wrote:
             self._log("well", "%s can be written again", self.path, level=logging.INFO)
             self.problem = None
-        self._estimates.clear()
+        for _ in estimates:
+            self._estimates.popleft()
         self.checkpoint = checkpoint
         self.stored.update((measurement.node, measurement.kind) for measurement in new)
         self.duplicates += len(measurements) - len(new)
@@ -119,6 +126,11 @@ class Store:
             self.dropped[reason] += count
             self._log(reason, "%s is at its %s limit: the oldest records are dropped", self.path, reason)
         return True
+
+    @property
+    def behind(self) -> bool:
+        """Whether estimates wait that another commit could write."""
+        return bool(self._estimates) and self.problem is None
 
     def close(self) -> None:
         """Let go of the file. Call `commit` first."""
@@ -128,9 +140,17 @@ class Store:
 
     def _open(self) -> sqlite3.Connection:
         self._database = SCHEMA.open(self.path)
+        self._file = file_id(self.path)
         for table in _TABLES:
             self._uptime.resume(self._database, table)
         return self._database
+
+    def _let_go(self, database: sqlite3.Connection) -> None:
+        log.warning("%s was moved or deleted, so a new store is begun there", self.path)
+        with suppress(sqlite3.Error):
+            database.execute("PRAGMA wal_checkpoint(TRUNCATE)")  # so that a file that was moved is whole
+        self.close()
+        self.checkpoint = None
 
     def _trim(self, database: sqlite3.Connection, uptime: float) -> Counter[str]:
         dropped: Counter[str] = Counter()
@@ -145,7 +165,7 @@ class Store:
             dropped["size"] += drop_oldest(database, oldest[1], _CHUNK)
         return dropped
 
-    def _fail(self, error: sqlite3.Error) -> None:
+    def _fail(self, error: Exception) -> None:
         self.problem = f"The store cannot be written ({error}). Nodes keep their measurements until it can."
         self._log("disk", "%s: %s", self.path, self.problem, level=logging.ERROR)
         if self._database is not None:
@@ -163,9 +183,13 @@ def _as_json(checkpoint: Checkpoint) -> str:
     return json.dumps({"time": time, "tracks": [*map(as_dict, checkpoint.tracks)], "next_track": checkpoint.next_track})
 
 
-def _read_checkpoint(database: sqlite3.Connection) -> Checkpoint:
+def _read_checkpoint(database: sqlite3.Connection) -> Checkpoint | None:
     if (row := database.execute("SELECT value FROM state WHERE name = 'checkpoint'").fetchone()) is None:
         return Checkpoint()
-    saved = json.loads(row[0])
-    tracks = tuple(from_dict(Track, track) for track in saved["tracks"])
-    return Checkpoint(-math.inf if saved["time"] is None else saved["time"], tracks, saved["next_track"])
+    try:
+        saved = json.loads(row[0])
+        tracks = tuple(from_dict(Track, track) for track in saved["tracks"])
+        return Checkpoint(-math.inf if saved["time"] is None else saved["time"], tracks, saved["next_track"])
+    except (ValueError, LookupError, TypeError):
+        log.warning("the store's checkpoint is damaged, so no track is resumed")
+        return None

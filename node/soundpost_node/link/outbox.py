@@ -82,6 +82,14 @@ class Outbox:
         self._spool.acknowledge(ack.first, ack.count)
         self.last_acknowledged |= ack == self._last_sent
 
+    def discard(self, numbers: Sequence[int]) -> None:
+        """These rows of a report are damaged, so it was not sent."""
+        for number in numbers:
+            self._spool.acknowledge(number, 1)
+        self._spool.dropped["disk"] += len(numbers)
+        self.rewind()
+        self._urgent = True
+
     def reports(self, now: float) -> Iterator[Report]:
         """What is due, most urgent first. Each counts as sent once it is taken, so stop when the link is full."""
         self._forget(now)

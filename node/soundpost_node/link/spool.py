@@ -5,11 +5,22 @@ import logging
 import sqlite3
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from soundpost_common.daemon import SparseLog
-from soundpost_common.database import DAY, MEGABYTE, Schema, Uptime, drop_oldest, is_disk_trouble, used_bytes
+from soundpost_common.database import (
+    DAY,
+    MEGABYTE,
+    Schema,
+    Uptime,
+    drop_oldest,
+    error_code,
+    file_id,
+    is_damage,
+    is_disk_trouble,
+    used_bytes,
+)
 from soundpost_common.errors import InputError
 from soundpost_common.wire.messages import SPOOL_DROPS
 
@@ -31,7 +42,8 @@ Bookmark = tuple[str, float]
 class Spool:
     """A queue that outlasts the process. While the disk is full it carries on in memory, and says so in `problem`.
 
-    Only one process can have it open. `now` is always seconds on a steady clock.
+    A file that is damaged or deleted is replaced, since nobody is there to do it. Only one process can have it open.
+    `now` is always seconds on a steady clock.
 
     Attributes:
         next: the number that the next measurement gets.
@@ -46,31 +58,34 @@ class Spool:
         self._unsaved: dict[int, tuple[float, bytes]] = {}
         self._undeleted: set[int] = set()
         self._failed_at: float | None = None
+        self._file: int | None = None
+        self._damaged = False
         self._uptime, self._saved = Uptime(), 0
         self._saved_bookmark: Bookmark | None = None
-        self.bookmark: Bookmark | None = None
         self.limit, self.bytes = round(megabytes * MEGABYTE), 0
-        self.next = 1
+        self.next = time.time_ns() // 1000  # above whatever a file that cannot be read now may turn out to hold
         self.dropped = dict.fromkeys(SPOOL_DROPS, 0)
         self.problem: str | None = None
         try:
-            self._database = database = SCHEMA.open(path, exclusive=True)
-            with database:
-                database.execute("BEGIN EXCLUSIVE")
-                self._saved, last = database.execute("SELECT count(*), max(id) FROM waiting").fetchone()
-                self.bookmark = database.execute("SELECT recording, time FROM bookmark").fetchone()
-                self._uptime.resume(database, "waiting")
-            self._saved_bookmark, self.next, self.bytes = self.bookmark, (last or 0) + 1, used_bytes(database)
-        except sqlite3.Error as error:
+            try:
+                database = self._open()
+            except sqlite3.DatabaseError as error:
+                if not is_damage(error):
+                    raise
+                self._damaged = True
+                database = self._open()
+            self.next = (database.execute("SELECT max(id) FROM waiting").fetchone()[0] or 0) + 1
+        except (sqlite3.Error, OSError) as error:
             self.close()
-            if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
+            if error_code(error) == sqlite3.SQLITE_BUSY:
                 raise InputError(f"{path}: this node is already running. Stop that process first.") from None
             if not is_disk_trouble(error):
                 raise InputError(
-                    f"{path}: cannot use the spool ({error}). Move it away, or set [fusion] spool to another folder."
+                    f"{path}: cannot use the spool ({error}). Check that you may write there, "
+                    "or set [fusion] spool to another folder."
                 ) from None
-            self.next = time.time_ns() // 1000  # above whatever the file may turn out to hold
-            self._fail(error, 0.0)
+            self._fail(error)
+        self.bookmark = self._saved_bookmark
 
     @property
     def count(self) -> int:
@@ -109,10 +124,10 @@ class Spool:
         if not retry and self._failed_at is not None and now - self._failed_at < _RETRY:
             return
         with self._writing(now):
-            if self._database is None:
-                self._database = SCHEMA.open(self._path, exclusive=True)
-                self._saved = self._database.execute("SELECT count(*) FROM waiting").fetchone()[0]
-            with self._database as database:
+            database = self._database
+            if database is None or self._damaged or file_id(self._path) != self._file:
+                database = self._open()
+            with database:
                 if self._undeleted:
                     database.executemany("DELETE FROM waiting WHERE id = ?", ((n,) for n in self._undeleted))
                 if self._unsaved:
@@ -138,13 +153,48 @@ class Spool:
             self._database.close()
             self._database = None
 
+    def _open(self) -> sqlite3.Connection:
+        """Open the file, and carry over what can still be read of one that was open before."""
+        if self._damaged and self._file in (None, file_id(self._path)):
+            self._set_aside()
+        old, database = self._database, SCHEMA.open(self._path, exclusive=True)
+        try:
+            with database:
+                database.execute("BEGIN EXCLUSIVE")
+                if old is not None:
+                    rows = (row for row in _readable(old) if row[0] not in self._undeleted)
+                    database.executemany("INSERT OR IGNORE INTO waiting VALUES (?, ?, ?)", rows)
+                saved = database.execute("SELECT count(*) FROM waiting").fetchone()[0]
+                self._saved_bookmark = database.execute("SELECT recording, time FROM bookmark").fetchone()
+                self._uptime.resume(database, "waiting")
+        except sqlite3.Error as error:
+            if old is None and is_damage(error):
+                self._database, self._file = database, file_id(self._path)  # to be carried over in its turn
+            else:
+                database.close()
+            raise
+        if old is not None:
+            old.close()
+            self.dropped["disk"] += max(self._saved - len(self._undeleted) - saved, 0)
+            log.warning("%s is made anew, with the %d measurements that could be read", self._path, saved)
+        self._database, self._file, self._damaged = database, file_id(self._path), False
+        self._saved, self._undeleted, self.bytes = saved, set(), used_bytes(database)
+        return database
+
+    def _set_aside(self) -> None:
+        for ending in ("", "-wal"):
+            with suppress(FileNotFoundError):
+                Path(f"{self._path}{ending}").replace(f"{self._path}.damaged{ending}")
+        self._damaged = False
+        log.error("%s is damaged, and is kept as %s.damaged", self._path, self._path.name)
+
     def _rows(self, first: int, end: int) -> Iterator[tuple[int, bytes]]:
         if self._database is not None and first < end:
             query = "SELECT id, packed FROM waiting WHERE id >= ? AND id < ? ORDER BY id"
             try:
                 yield from (row for row in self._database.execute(query, (first, end)) if row[0] not in self._undeleted)
             except sqlite3.Error as error:
-                self._fail(error, 0.0)
+                self._fail(error)
         for number in range(max(first, next(iter(self._unsaved), end)), end):
             if number in self._unsaved:
                 yield number, self._unsaved[number][1]
@@ -153,14 +203,22 @@ class Spool:
     def _writing(self, now: float) -> Iterator[None]:
         try:
             yield
-        except sqlite3.Error as error:
-            self._fail(error, now)
+        except (sqlite3.Error, OSError, InputError) as error:
+            self._fail(error)
+            self._failed_at = now
         else:
             if self.problem:
                 self._log("well", "%s can be written again", self._path, level=logging.INFO)
             self._failed_at = self.problem = None
 
-    def _fail(self, error: sqlite3.Error, now: float) -> None:
-        self._failed_at = now
+    def _fail(self, error: Exception) -> None:
+        self._damaged |= is_damage(error)
         self.problem = f"The spool cannot be written ({error}), so measurements wait in memory."
         self._log("disk", "%s: %s", self._path, self.problem, level=logging.ERROR)
+
+
+def _readable(database: sqlite3.Connection) -> Iterator[tuple[int, float, bytes]]:
+    """The rows from each end of a table, as far as the first damage. Those of a sound table come twice."""
+    for direction in ("ASC", "DESC"):
+        with suppress(sqlite3.DatabaseError):
+            yield from database.execute(f"SELECT id, uptime, packed FROM waiting ORDER BY id {direction}")

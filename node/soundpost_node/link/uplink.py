@@ -79,6 +79,10 @@ class Uplink:
         while self.linked and self._allowance.remains(now) and self._socket.poll(0, zmq.POLLOUT):
             if (report := next(reports, None)) is None:
                 break
+            if damaged := [number for number, row in enumerate(report.rows, report.first) if not _is_sound(row)]:
+                self._log("damaged", "some measurements in the spool are damaged, and are dropped")
+                self._outbox.discard(damaged)
+                break
             self._allowance.spend_on_measurements(len(report.rows))
             self._send(report)
 
@@ -141,3 +145,11 @@ class Uplink:
         with suppress(zmq.Again):  # the link has just gone, and the outbox is rewound when it is back
             self._socket.send(frame, zmq.NOBLOCK)
             self.sent_bytes += len(frame)
+
+
+def _is_sound(row: bytes) -> bool:
+    try:
+        wire.unpack(row, "", (0.0, 0.0, 0.0))
+    except wire.Malformed:
+        return False
+    return True
