@@ -5,6 +5,7 @@ neighbouring bins. A band of n bins has the resolution and the degrees of freedo
 frequency of a tone within it is known, which a wide array needs for steering.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,7 +18,7 @@ _TAPER = 0.3  # share of the snapshot that is faded, so that wind rumble does no
 _FEWEST_BINS = 4
 _MOST_BANDS = 48  # twice as many hear a faint tone under 1 dB sooner, and broad sound later
 _DYNAMIC_RANGE = np.float32(1e-6)  # a band this far below the loudest holds mostly what leaks from that one
-_BANDS_FOLLOWED = 12  # about so many show how loudness changes within a snapshot
+_BANDS_FOLLOWED, _MICROPHONES_FOLLOWED = 12, 4  # about so many show how loudness changes within a snapshot
 
 
 @dataclass(frozen=True)
@@ -125,8 +126,10 @@ def _steadiness(spectra: Complexes, scale: Floats) -> float:
 
     The inverse transform of a band is its signal in time, so sound outside the band has no say.
     """
-    stride = max(len(spectra) // _BANDS_FOLLOWED, 1)
-    signals = scipy.fft.ifft(spectra[::stride] * scale[::stride, None], axis=1, overwrite_x=True)
-    energy = np.vecdot(signals, signals).real.sum(0).astype(float) + 1e-30
-    chance = 1 + 1 / scale[::stride].size
-    return min(float(chance * energy.sum() ** 2 / (len(energy) * energy @ energy)), 1.0)
+    bands = slice(None, None, max(len(scale) // _BANDS_FOLLOWED, 1))
+    microphones = slice(None, None, math.ceil(scale.shape[1] / _MICROPHONES_FOLLOWED))
+    scale = scale[bands, microphones]
+    followed = (spectra.transpose(0, 2, 1)[bands, microphones] * scale[..., None]).reshape(scale.size, -1)
+    signals = scipy.fft.ifft(followed, overwrite_x=True)
+    energy = np.vecdot(signals.T, signals.T).real.astype(float) + 1e-30
+    return min(float((1 + 1 / scale.size) * energy.sum() ** 2 / (len(energy) * energy @ energy)), 1.0)

@@ -22,6 +22,7 @@ _UNEVEN, _UNEVEN_BAND = 2.5, 3.5  # sigmas of unevenness, over all bands and in 
 # How far a source lifts a band's score, in sigmas, and four guesses at how its bands are spread over those lifts:
 # faint and broad, stronger and broad, a comb of harmonics, and a single tone.
 _LIFTS = np.array([0.0, 0.5, 1.0, 2.0, 4.0, 7.0])
+_LIFT_COSTS = _LIFTS**2 / 2
 _SOURCES = np.array(
     [
         [0.4, 0.5, 0.1, 0.0, 0.0, 0.0],
@@ -48,7 +49,7 @@ def _bounded(share: Floats) -> Floats:
 
 def likelihood(share: Floats, size: int) -> Floats:
     """The log likelihood ratio of one look, negative where the beam holds less than its share of noise."""
-    ratio = -np.log(size * share) - (size - 1) * np.log(size * (1 - share) / (size - 1))
+    ratio = np.log(size * share) + (size - 1) * np.log((1 - share) * (size / (size - 1)))
     return np.asarray(np.copysign(ratio, share - 1 / size))
 
 
@@ -57,9 +58,11 @@ def log_bayes_factor(share: Floats, background: Floats, size: int, looks: float)
 
     Sound from all sides is coherent across a small array, so only what a beam takes beyond the background counts.
     """
-    scores = _sigmas(share, size, looks) - _sigmas(np.maximum(background, 1 / size), size, looks)
-    lifted = np.exp(np.minimum(np.maximum(scores, -30), 30)[..., None] * _LIFTS - _LIFTS**2 / 2)
-    return np.asarray(np.logaddexp.reduce(np.log(lifted @ _SOURCES.T).sum(-2), -1) - np.log(len(_SOURCES)))
+    both = np.empty((2, *share.shape))
+    both[0], both[1] = share, np.maximum(background, 1 / size)
+    heard, expected = _sigmas(both, size, looks)
+    lifted = np.exp(np.minimum(np.maximum(heard - expected, -30), 30)[..., None] * _LIFTS - _LIFT_COSTS)
+    return np.asarray(np.logaddexp.reduce(np.log(lifted @ _SOURCES.T).sum(-2), -1) - math.log(len(_SOURCES)))
 
 
 def leaves_only_noise(coherence: Complexes, vector: Complexes, looks: float) -> bool:
@@ -95,4 +98,4 @@ def signal_to_noise(share: Floats, size: int) -> Floats:
 
 def lead_information(snr: Floats, wavenumbers: Floats, size: int, looks: float) -> float:
     """Fisher information on one microphone's lead, in 1/m^2: the stochastic Cramer-Rao bound, summed over bands."""
-    return float(2 * looks * (wavenumbers**2 * snr * size * snr / (1 + size * snr)).sum()) + 1e-12
+    return float(2 * looks * (np.square(wavenumbers * snr) @ (1 / (1 / size + snr)))) + 1e-12

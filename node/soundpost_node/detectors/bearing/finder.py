@@ -16,6 +16,7 @@ from soundpost_node.detectors.bearing.look import Look
 from soundpost_node.detectors.bearing.scan import Peak, Scanner
 from soundpost_node.detectors.bearing.spectrum import SPECTRA, Spectrum
 from soundpost_node.detectors.bearing.tone import find_tone
+from soundpost_node.detectors.bearing.weights import favouring_high, wiener_gains
 
 _CAPSULE_ERROR = 0.0005  # metres: no microphone's acoustic centre is known better
 _LEAST_SIGMA = np.radians(0.05)
@@ -60,7 +61,8 @@ class Finder:
         upward = layout.tall if settings.elevation is None else settings.elevation
         self._scanner = Scanner(layout, wavenumbers, upward and (layout.tall or layout.axis is None))
         small = np.median(wavenumbers) * layout.aperture < 2 * np.pi  # under a wavelength across
-        chosen = "music" if small and self._sources > 1 else "capon"
+        self._crowded = small and self._sources > 1
+        chosen = "music" if self._crowded else "capon"
         self._spectrum = SPECTRA[chosen if settings.spectrum == "auto" else settings.spectrum]
         # Loading makes up for too few looks, and for the phase errors of misplaced microphones.
         self._loading = 0.01 + 0.1 * min(self._size / splitter.bins, 3) ** 2 + 2 * (wavenumbers * mic_error) ** 2
@@ -74,7 +76,8 @@ class Finder:
 
     def find(self, bands: Bands) -> list[Direction]:
         """Up to `max_sources` directions, the clearest first."""
-        look = Look(bands, self._scanner, bands.frequencies * self._per_hertz, self._echoes, self._spill)
+        weights = favouring_high(wiener_gains(bands), bands.frequencies) if self._crowded else wiener_gains(bands)
+        look = Look(bands, self._scanner, bands.frequencies * self._per_hertz, weights, self._echoes, self._spill)
         spectrum = self._spectrum(bands.coherence, self._loading, self._sources)
         starts, heights, lowest = self._scanner.coarse(spectrum, look.wavenumbers, look.weights)
         if not len(starts):
@@ -87,11 +90,9 @@ class Finder:
         background = np.minimum(np.vecdot(self._all_round.reshape(flat), bands.coherence.reshape(flat)).real, 0.9999)
         if evidence.log_bayes_factor(shares[:, best], background, self._size, bands.looks) < evidence.CONVINCING:
             return []
-        sources = (
-            self._with_others(rivals[best], look, spectrum, lowest, starts)
-            if self._seeks_more(bands, rivals[best])
-            else [rivals[best]]
-        )
+        sources = [rivals[best]]
+        if self._seeks_more(bands, rivals[best]):
+            sources = self._with_others(rivals[best], look, spectrum, lowest, starts)
         # These odds count one look in each band, since misplaced microphones err the same way in all looks.
         alternatives = [
             (float(peak.direction[0]), odds)

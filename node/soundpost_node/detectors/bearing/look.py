@@ -1,6 +1,5 @@
 """One snapshot under examination: refining its peaks, and finding sources behind those already found."""
 
-import math
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +12,6 @@ from soundpost_node.detectors.bearing.bands import Bands
 from soundpost_node.detectors.bearing.scan import Peak, Scanner
 from soundpost_node.detectors.bearing.spectrum import Remainder, Spectrum, quadratic_forms
 
-_BY_CHANCE, _LEAST_COMMON = 2.5, 0.1  # in standard deviations of the squared coherence of noise
 _PEAKS_TRIED = 6
 _AS_GOOD = 0.7  # share of the best evidence that a peak of the spectrum must have to be taken for the next source
 _ROUNDS = 2
@@ -21,31 +19,25 @@ _CLOSE, _DISTINCT = 0.7, 0.98  # how alike two sources' steering vectors are whe
 _SAME_SPECTRUM = 0.16  # spread over the bands of one's share of their joint power
 
 
-def _weights(bands: Bands) -> Floats:
-    """(bands,) Wiener gains. A band that differs from the typical one by no more than chance is given its gain."""
-    size = bands.coherence.shape[-1]
-    chance = math.sqrt(2 / (size * (size - 1))) / bands.looks
-    typical = np.sort(bands.common)[len(bands.common) // 2]
-    apart = bands.common - typical
-    common = typical + apart * np.maximum(1 - (_BY_CHANCE * chance) ** 2 / (apart**2 + 1e-20), 0)
-    gains = size * np.maximum(common, _LEAST_COMMON * chance)
-    return np.asarray(gains / (1 + gains))
-
-
 class Look:
-    """Bands that hold only noise would only add noise, so each has a weight: the Wiener gain of a beam in it.
+    """`wavenumbers` and `weights` are those of the bands.
 
     `echoes` (bands, microphones, microphones) is the coherence of sound from all sides, for an array so small that
     this could pass for a source. `spill` (bands,) is the share of a source's power that its steering vector misses.
     """
 
     def __init__(
-        self, bands: Bands, scanner: Scanner, wavenumbers: Floats, echoes: Complexes | None, spill: Floats
+        self,
+        bands: Bands,
+        scanner: Scanner,
+        wavenumbers: Floats,
+        weights: Floats,
+        echoes: Complexes | None,
+        spill: Floats,
     ) -> None:
         self._echoes, self._spill = echoes, spill
-        self._bands, self._scanner, self.wavenumbers = bands, scanner, wavenumbers
+        self._bands, self._scanner, self.wavenumbers, self.weights = bands, scanner, wavenumbers, weights
         self._size = bands.coherence.shape[-1]
-        self.weights = _weights(bands)
 
     @cached_property
     def _emphasis(self) -> Floats:

@@ -46,7 +46,8 @@ class Scanner:
     def __init__(self, layout: Layout, wavenumbers: Floats, elevation: bool) -> None:
         self.layout, self.elevation = layout, elevation
         radians_across = wavenumbers[-1] * layout.aperture
-        count = int(np.clip(radians_across * (5 if elevation else 24), 72 if elevation else 360, 2400))
+        count = int(np.clip(radians_across * (5 if elevation else 24), 72 if elevation else 180, 2400))
+        count += count % 2  # so that both ends of a linear array are on the grid
         self._bearings = np.arange(count) * (2 * np.pi / count) + (layout.axis or 0.0)
         self._seconds = np.zeros(1)
         bend = radians_across / (8 * _NEAREST)  # phase at the array's edge that the nearest source adds
@@ -118,10 +119,10 @@ class Scanner:
 
     def _summits(self, profile: Floats) -> Ints:
         ring = np.concatenate([profile[-1:], profile, profile[:1]])
-        columns = np.flatnonzero((profile >= ring[:-2]) & (profile > ring[2:]))
+        columns = ((profile >= ring[:-2]) & (profile > ring[2:])).nonzero()[0]
         if self.layout.axis is not None:  # the other half is the mirror image
             columns = columns[columns <= len(profile) // 2]
-        return columns[np.argsort(-profile[columns], kind="stable")]
+        return columns[(-profile[columns]).argsort(kind="stable")]
 
     def _tabulate(self, wavenumbers: Floats, harmonics: int) -> None:
         """Around the horizon a form is a Fourier series with few harmonics, so a few bearings give all the others."""
@@ -139,7 +140,7 @@ class Scanner:
         """v^H Q v is the trace of Q plus one real product over the pairs of microphones."""
         assert self._table is not None and self._upsampling is not None
         upper = matrices.reshape(len(matrices), -1).take(self._upper, 1).view(np.float32)
-        trace = np.einsum("bmm->b", matrices).real[:, None]
+        trace = matrices.real.trace(axis1=1, axis2=2)[:, None]
         forms: Floats = ((self._table @ upper[:, :, None])[..., 0] + trace) @ self._upsampling
         return forms if forms.min() > 0 else np.maximum(forms, 1e-5 * trace)
 

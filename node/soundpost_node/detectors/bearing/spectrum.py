@@ -58,10 +58,10 @@ class Music:
         """Q projects on the noise: all eigenvectors but those, up to `sources`, that stand well above the least."""
         size = coherence.shape[-1]
         values, vectors = np.linalg.eigh(coherence)
-        signal = (values > 3 * values[:, :1] + loading[:, None]) & (np.arange(size) >= max(size - sources, 1))
+        signal = (values > 2 * values[:, :1] + loading[:, None]) & (np.arange(size) >= max(size - sources, 1))
         signal[:, -1] = True
         noise = vectors * ~signal[:, None, :]
-        floor = (loading / size).astype(np.float32)[:, None, None] * np.eye(size, dtype=np.float32)
+        floor = (loading / (2 * size)).astype(np.float32)[:, None, None] * np.eye(size, dtype=np.float32)
         return cls(noise @ noise.conj().transpose(0, 2, 1) + floor)
 
     def score(self, forms: Floats, lowest: Floats) -> Floats:
