@@ -11,7 +11,6 @@ from soundpost.cli.progress import progress_bar
 from soundpost.evaluation import DEFAULT_GATE
 from soundpost.offline.workers import all_cores
 from soundpost_common.site import load_site
-from soundpost_common.times import parse_time
 from soundpost_fusion.options import Options
 
 
@@ -21,8 +20,8 @@ def command(
     from_store: Annotated[
         bool, typer.Option("--from-store", help="Show what the service stored. Default: only if there is no audio.")
     ] = False,
-    start: Annotated[str | None, typer.Option(metavar="TIME", help="From this time: ISO 8601 or Unix seconds.")] = None,
-    end: Annotated[str | None, typer.Option(metavar="TIME", help="Up to, but not including, this time.")] = None,
+    start: shared.Start = None,
+    end: shared.End = None,
     truth: Annotated[Path | None, typer.Option(metavar="FILE", help="A CSV or GPX file to score against.")] = None,
     gate: Gate = DEFAULT_GATE,
     events: Events = False,
@@ -39,7 +38,7 @@ def command(
     from soundpost.reporting import report  # slow to load, which --help should not be
 
     loaded = load_site(site)
-    first, last = (None if text is None else parse_time(text, loaded.timezone) for text in (start, end))
+    first, last = shared.time_range(start, end, loaded)
     changes = {"method": method, "motion": motion, "biased": biased, "dimensions": dimensions, "smooth": smooth}
     options = Options.of(loaded).override(speed_of_sound=speed_of_sound, temperature=temperature, **changes)
     with progress_bar("Replaying") as progress:

@@ -3,22 +3,19 @@
 import itertools
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 
 from soundpost.offline.recordings import Progress, measure
-from soundpost.offline.spans import plan_jobs, run_job
-from soundpost.offline.stream import Refusals
+from soundpost.offline.stream import Refusals, run_engine
 from soundpost.stored import stored_estimates
 from soundpost_common.errors import InputError, NoEstimate
 from soundpost_common.records import Estimate, Measurement
 from soundpost_common.site import Site
-from soundpost_fusion.engine import Engine
 from soundpost_fusion.live import Judged
 from soundpost_fusion.options import Options
 from soundpost_fusion.store import StoreReader, store_path
 from soundpost_fusion.store.schema import Identity, identity
-from soundpost_fusion.tracking.stage import Context
 from soundpost_node.audio.files import Recording, open_recording
 
 MOST_MEASUREMENTS = 100_000  # that are kept to be plotted; more would only cover each other
@@ -108,38 +105,16 @@ def replayed(site: Site, options: Options, start: float, end: float, workers: in
     """Replay the recordings between two times."""
     run = Run(site)
     witness = _Witness(run)
-    wanted = measure(site, workers=workers, progress=progress)
+    measurements = measure(site, start=start, end=end, workers=workers, progress=progress)
     _open_recordings(run)
     for recording in run.recordings.values():
         if max(start, recording.start) < min(end, recording.end):
             run.cover(max(start, recording.start), min(end, recording.end))
     if run.span[0] > run.span[1]:
         raise InputError(f"{site.path}: there is no audio between those times. `soundpost check` lists what there is.")
-    if math.isfinite(start) or math.isfinite(end):
-        wanted = _measured_between(run, start, end, progress)
-    run.keep(_drive(Engine(Context(options, witness), site.frame, site.zones), map(witness.note, wanted)))
+    run.keep(run_engine(map(witness.note, measurements), options, site.frame, site.zones, witness))
     witness.settle()
     return run
-
-
-def _measured_between(run: Run, start: float, end: float, progress: Progress | None) -> Iterator[Measurement]:
-    """Only the audio near these times is read, however long the recordings are."""
-    recordings = [(run.site.node(node), recording) for node, recording in run.recordings.items()]
-    jobs = [job for job in plan_jobs(run.site, recordings) if job.end > start and job.start < end]
-    for _, span in itertools.groupby(enumerate(jobs, 1), lambda numbered: numbered[1].start):
-        found: list[Measurement] = []
-        for done, job in span:
-            found += run_job(replace(job, start=max(job.start, start), end=min(job.end, end))).measurements
-            if progress:
-                progress(done, len(jobs))
-        yield from sorted(found, key=lambda measurement: (measurement.time, measurement.node))
-
-
-def _drive(engine: Engine, measurements: Iterable[Measurement]) -> Iterator[Estimate]:
-    for measurement in measurements:
-        yield from engine.advance(measurement.time)
-        engine.add(measurement)
-    yield from engine.finish()
 
 
 def stored(site: Site, start: float, end: float) -> Run:
