@@ -10,7 +10,7 @@ from soundpost.checkup.findings import AudioFile, Checkup, Finding, named
 from soundpost.checkup.layout import check_layout, check_nodes
 from soundpost_common.errors import InputError
 from soundpost_common.keys import exposures
-from soundpost_common.site import Site, load_site
+from soundpost_common.site import Site, as_site
 from soundpost_fusion.mqtt import password, tls_context
 from soundpost_node.audio.files import open_recording
 
@@ -25,7 +25,7 @@ def check_site(site: Site | Path | str) -> Checkup:
     Raises:
         InputError: if the site file itself cannot be read.
     """
-    site = site if isinstance(site, Site) else load_site(site)
+    site = as_site(site)
     findings: list[Finding] = []
     files: list[AudioFile] = []
     recordings = {}

@@ -10,7 +10,6 @@ from soundpost.cli.options import Out
 from soundpost.evaluation import DEFAULT_GATE, evaluate
 from soundpost.evaluation.display import aligned, score_table
 from soundpost.output import destination, write_records
-from soundpost_common.site import load_site
 
 Gate = Annotated[float, typer.Option(metavar="METRES", help="Within this an estimate belongs to a source.")]
 Events = Annotated[bool, typer.Option("--events", help="Take every row of the truth as an event.")]
@@ -28,7 +27,7 @@ def command(
     out: Out = None,
 ) -> None:
     """Score estimates against the truth."""
-    scores = evaluate(estimates, truth, site=load_site(site) if site else None, gate=gate, events=events)
+    scores = evaluate(estimates, truth, site=site, gate=gate, events=events)
     out = None if str(out) == "-" else out
     ending = out.suffix.lower() if out else ""
     format = format or ("csv" if ending == ".csv" else "jsonl" if "json" in ending else "table")

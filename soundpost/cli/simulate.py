@@ -4,9 +4,8 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
-from rich.console import Console
-from rich.progress import Progress
 
+from soundpost.cli.progress import progress_bar
 from soundpost.simulation import simulate
 
 
@@ -18,10 +17,7 @@ def command(
     seed: Annotated[int | None, typer.Option(min=0, metavar="N", help="Overrides the scenario's seed.")] = None,
 ) -> None:
     """Turn a scenario into recordings, a site file and the truth."""
-    console = Console(stderr=True)
-    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
-        task = bar.add_task("Simulating", total=1)
-        folder = folder or Path(scenario.stem)
-        made = simulate(scenario, folder, seed=seed, progress=lambda share: bar.update(task, completed=share))
+    with progress_bar("Simulating") as progress:
+        made = simulate(scenario, folder or Path(scenario.stem), seed=seed, progress=progress)
     typer.echo(f"Wrote the recordings, {made.site} and {made.truth}. Next:", err=True)
     typer.echo(f"  soundpost report {made.site} --truth {made.truth}", err=True)

@@ -8,22 +8,20 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from soundpost.evaluation.claims import Claim, claims_of, implied_frame, read_claims
 from soundpost.evaluation.matching import Match, Matching, match
 from soundpost.evaluation.truth import TrueSource, true_sources
+from soundpost_common.ellipse import CHI_SQUARE_95
 from soundpost_common.errors import InputError
 from soundpost_common.records import Estimate
-from soundpost_common.site import Site
+from soundpost_common.site import Site, as_site
 from soundpost_common.tables.paths import read_path
 from soundpost_common.times import format_time
 
 log = logging.getLogger(__name__)
 
 DEFAULT_GATE = 50.0
-CHI_SQUARE_95 = -2 * math.log(0.05)
-"""The squared Mahalanobis radius of the 95% ellipse."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,7 +61,7 @@ def evaluate(
     estimates: Iterable[Estimate] | Path | str,
     truth: Path | str,
     *,
-    site: Site | None = None,
+    site: Site | Path | str | None = None,
     gate: float = DEFAULT_GATE,
     events: bool = False,
 ) -> list[Score]:
@@ -76,6 +74,7 @@ def evaluate(
         gate: metres within which an estimate belongs to a source.
         events: take every row of the truth as an event.
     """
+    site = None if site is None else as_site(site)
     zone = site.timezone if site else None
     claims = read_claims(Path(estimates), zone) if isinstance(estimates, Path | str) else claims_of(estimates)
     return [score for found in compare(claims, Path(truth), site, gate, events=events) for score in scores_of(found)]
@@ -161,11 +160,6 @@ def _followed(matches: Sequence[Match], period: float) -> float:
         return 0.0
     steps = np.diff([each.claim.time for each in matches])
     return min(float(np.where(steps <= 1.5 * period, steps, period).sum()) + period, matches[0].source.duration)
-
-
-def radius_95(cov: ArrayLike) -> float:
-    """The long half axis of a covariance's 95% ellipse on the ground."""
-    return math.sqrt(CHI_SQUARE_95 * abs(np.linalg.eigvalsh(np.asarray(cov)[:2, :2])[1]))
 
 
 def _inside(found: Match) -> bool:

@@ -7,12 +7,12 @@ from typing import Any, TextIO
 
 import numpy as np
 
+from soundpost_common.ellipse import radius_95
 from soundpost_common.geometry import bearing_of, compass_degrees
 from soundpost_common.records import MEASUREMENT_KINDS
 
 log = logging.getLogger(__name__)
 
-_CHI_SQUARE_95 = 5.991  # with two degrees of freedom
 _WIDTHS = {"kind": 7, "time": 14, "id": 5, "node": 8, "latitude": 10, "longitude": 11}
 _NUMBER_WIDTH = 8
 _LEFT = ("kind", "id", "node")
@@ -72,14 +72,8 @@ def _cells(record: dict[str, Any]) -> dict[str, str]:
         return cells | {"id": record.get("event", ""), "node": record["node"], "sigma": number("sigma", ".2g")}
     cells["id"] = str(record.get("event", record.get("track", record.get("node", ""))))
     cells |= {key: number(key, "z.1f") for key in ("east", "north", "up")}
-    cells["95% (m)"] = f"{_major_axis(record['cov']):.1f}" if "cov" in record else ""
+    cells["95% (m)"] = f"{radius_95(record['cov']):.1f}" if "cov" in record else ""
     return cells | {key: number(key, ".6f") for key in ("latitude", "longitude")}
-
-
-def _major_axis(cov: list[list[float]]) -> float:
-    """Half the length of the 95% ellipse on the ground."""
-    largest = (cov[0][0] + cov[1][1]) / 2 + math.hypot((cov[0][0] - cov[1][1]) / 2, cov[0][1])
-    return math.sqrt(_CHI_SQUARE_95 * max(largest, 0))
 
 
 def _notes(record: dict[str, Any]) -> str:

@@ -8,12 +8,13 @@ from typing import Literal
 import numpy as np
 
 from soundpost_common.arrays import Floats
-from soundpost_fusion.estimators.arrivals.heard import range_jacobian
-from soundpost_fusion.estimators.bearings.bound import information
+from soundpost_fusion.estimators.arrivals import bound as arrivals
+from soundpost_fusion.estimators.bearings import bound as bearings
 
 Kind = Literal["bearing", "arrival"]
 
 _SINGULAR = 1e-10  # determinant over squared trace, below which one direction is not measured
+_HEIGHT_KNOWN = np.ix_([0, 1, 3], [0, 1, 3])  # leaves east, north and time
 _CANDIDATES = 21  # places tried along each side, in each of two rounds
 _MOST_POINTS = 1500  # of the area, by which each candidate is judged
 
@@ -24,38 +25,33 @@ class Sensing:
 
     kind: Kind
     sigma: float
-    hearing_range: float
+    max_range: float
 
     def information(self, points: Floats, place: Floats) -> Floats:
         """(n, 3, 3) what a node at `place` (3,) tells of the east, north and time of sources at `points` (n, 3)."""
         offsets = points - place
         distances = np.linalg.norm(offsets, axis=1)
-        heard = np.flatnonzero((distances <= self.hearing_range) & (distances > 0))
+        heard = np.flatnonzero((distances <= self.max_range) & (distances > 0))
         fisher = np.zeros((len(points), 3, 3))
         if self.kind == "bearing":
             still = points[heard, None, :2]
-            fisher[heard, :2, :2] = information(still, place[None, :2], np.zeros(1), math.radians(self.sigma))
+            fisher[heard, :2, :2] = bearings.information(still, place[None, :2], np.zeros(1), math.radians(self.sigma))
         else:
-            rows = range_jacobian(offsets[heard], distances[heard])[:, [0, 1, 3]] / self.sigma
-            fisher[heard] = rows[:, :, None] * rows[:, None, :]
+            fisher[heard] = arrivals.information(offsets[heard], self.sigma)[:, *_HEIGHT_KNOWN]
         return fisher
 
     def total(self, points: Floats, places: Floats) -> Floats:
         """The same for all nodes together."""
         fisher = np.zeros((len(points), 3, 3))
         for place in places:
-            near = np.flatnonzero(abs(points[:, 0] - place[0]) <= self.hearing_range)
+            near = np.flatnonzero(abs(points[:, 0] - place[0]) <= self.max_range)
             fisher[near] += self.information(points[near], place)
         return fisher
 
 
 def least_error(fisher: Floats) -> Floats:
-    """The root of the trace of the position's bound, in metres; infinite where there is no position.
-
-    The unknown time of emission is eliminated first: F = F_pp - F_pt F_tp / F_tt.
-    """
-    shared = fisher[:, :2, 2] / np.sqrt(np.maximum(fisher[:, 2, 2], 1e-300))[:, None]
-    position = fisher[:, :2, :2] - shared[:, :, None] * shared[:, None, :]
+    """The root of the trace of the position's bound, in metres; infinite where there is no position."""
+    position = arrivals.without_emission(fisher)
     trace = position[:, 0, 0] + position[:, 1, 1]
     determinant = position[:, 0, 0] * position[:, 1, 1] - position[:, 0, 1] ** 2
     known = determinant > _SINGULAR * (fisher[:, 0, 0] + fisher[:, 1, 1]) ** 2
@@ -72,7 +68,7 @@ def best_place(sensing: Sensing, points: Floats, places: Floats, low: Floats, hi
     fisher = sensing.total(points, places)
 
     def cost(fisher: Floats) -> float:
-        return float(np.log(np.minimum(least_error(fisher), sensing.hearing_range)).mean())
+        return float(np.log(np.minimum(least_error(fisher), sensing.max_range)).mean())
 
     best, lowest, corners = None, cost(fisher) - 1e-6, (low, high)
     for _ in range(2):

@@ -10,7 +10,7 @@ from soundpost.planning.coverage import Coverage, Kind, Sensing, best_place, lea
 from soundpost.planning.patterns import Beam, beams
 from soundpost_common.arrays import Floats, Mask
 from soundpost_common.errors import InputError
-from soundpost_common.site import Site, load_site
+from soundpost_common.site import Site, as_site
 
 BEARING_SIGMA = 2.0  # degrees; a small array outdoors, with its heading from a compass
 ARRIVAL_SIGMA = 0.003  # seconds; a metre of path, from survey error and uneven air
@@ -23,7 +23,7 @@ class Plan:
     """Maps over a grid of `east` by `north`. `area` (north, east) marks the cells that the figures are about."""
 
     site: Site
-    hearing_range: float
+    max_range: float
     east: Floats
     north: Floats
     area: Mask
@@ -42,7 +42,7 @@ def plan(
     *,
     bearing_sigma: float = BEARING_SIGMA,
     arrival_sigma: float = ARRIVAL_SIGMA,
-    hearing_range: float | None = None,
+    max_range: float | None = None,
 ) -> Plan:
     """The best that a site's nodes could do, for a still source at their mean height. No audio is needed.
 
@@ -51,17 +51,17 @@ def plan(
     Args:
         bearing_sigma: degrees of error in one bearing.
         arrival_sigma: seconds of error in one time of arrival.
-        hearing_range: metres within which a node hears the source. By default it is the site file's `max_range` if
+        max_range: metres within which a node hears the source. By default it is the site file's `max_range` if
             that is set, or else 500.
     """
-    site = site if isinstance(site, Site) else load_site(site)
-    if hearing_range is None:
-        hearing_range = site.fusion.max_range if "max_range" in site.fusion.model_fields_set else HEARING_RANGE
-    given = {"bearing sigma": bearing_sigma, "arrival sigma": arrival_sigma, "hearing range": hearing_range}
+    site = as_site(site)
+    if max_range is None:
+        max_range = site.fusion.max_range if "max_range" in site.fusion.model_fields_set else HEARING_RANGE
+    given = {"bearing sigma": bearing_sigma, "arrival sigma": arrival_sigma, "range": max_range}
     for name, value in given.items():
         if not 1e-7 <= value <= 1e7:
             raise InputError(f"The {name} must be a positive number of a sensible size, not {value:g}.")
-    east, north, area = _grid(site, hearing_range)
+    east, north, area = _grid(site, max_range)
     flat = np.stack(np.meshgrid(east, north), -1).reshape(-1, 2)
     kinds: dict[str, tuple[Kind, float, float]] = {
         "bearing": ("bearing", bearing_sigma, 1.0),
@@ -71,7 +71,7 @@ def plan(
     for detector, (kind, sigma, scale) in kinds.items():
         if not (nodes := [node for node in site.nodes if detector in node.detect]):
             continue
-        sensing, places = Sensing(kind, sigma * scale, hearing_range), np.array([node.position for node in nodes])
+        sensing, places = Sensing(kind, sigma * scale, max_range), np.array([node.position for node in nodes])
         points = np.column_stack([flat, np.full(len(flat), places[:, 2].mean())])
         fisher = sensing.total(points, places)
         best = best_place(sensing, points[area.ravel()], places, flat[0], flat[-1])
@@ -81,14 +81,14 @@ def plan(
         coverages.append(Coverage(kind, sigma, tuple(node.id for node in nodes), error, next_node, next_error))
     if not coverages:
         raise InputError(f'{site.path}: plans are for bearings and arrivals. Add "transient" or "bearing" to detect.')
-    return Plan(site, hearing_range, east, north, area, tuple(coverages), beams(site))
+    return Plan(site, max_range, east, north, area, tuple(coverages), beams(site))
 
 
-def _grid(site: Site, hearing_range: float) -> tuple[Floats, Floats, Mask]:
+def _grid(site: Site, max_range: float) -> tuple[Floats, Floats, Mask]:
     """A map with a margin round the nodes and zones, of half their extent but no more than is heard."""
     corners = np.array([node.position[:2] for node in site.nodes] + [c for zone in site.zones for c in zone.polygon])
     extent = float(np.ptp(corners, axis=0).max())
-    margin = min(extent / 2, hearing_range) if extent > 1 else hearing_range
+    margin = min(extent / 2, max_range) if extent > 1 else max_range
     step = (extent + 2 * margin) / _CELLS
     east, north = (np.arange(side.min() - margin, side.max() + margin + step / 2, step) for side in corners.T)
     if not site.zones:

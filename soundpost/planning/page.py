@@ -59,7 +59,7 @@ def _parts(plan: Plan) -> Iterator[str]:
 def _assumed(plan: Plan, coverage: Coverage) -> str:
     sigma = f"{coverage.sigma:g}°" if coverage.kind == "bearing" else f"{1000 * coverage.sigma:g} ms"
     nodes = "1 node" if len(coverage.nodes) == 1 else f"{len(coverage.nodes)} nodes, each"
-    return f"{nodes} good to {sigma} and hearing {plan.hearing_range:g} m."
+    return f"{nodes} good to {sigma} and hearing {plan.max_range:g} m."
 
 
 def _findings(plan: Plan, coverage: Coverage) -> Iterator[str]:
@@ -78,7 +78,7 @@ def _findings(plan: Plan, coverage: Coverage) -> Iterator[str]:
 
 def _reach(plan: Plan, error: Floats) -> str:
     errors = error[plan.area]
-    located = errors[errors < plan.hearing_range]
+    located = errors[errors < plan.max_range]
     if not len(located):
         return "no source can be located"
     median, high = (f"{float(f'{value:.2g}'):g}" for value in np.quantile(located, [0.5, 0.9]))
@@ -109,7 +109,7 @@ def _map(plan: Plan, coverage: Coverage) -> Figure:
     maps = {"As planned": coverage.error} | ({"With one more node": coverage.next_error} if coverage.next_node else {})
     shape = float(np.clip(len(plan.north) / len(plan.east), 0.4, 1.4))
     figure = Figure(figsize=(WIDTH, 4.5 * shape + 0.8))
-    located = coverage.next_error[coverage.next_error < plan.hearing_range]
+    located = coverage.next_error[coverage.next_error < plan.max_range]
     low, high = (located.min(), np.quantile(located, 0.98) * 2) if len(located) else (1, 10)
     levels = _STEPS[max(np.searchsorted(_STEPS, low) - 1, 0) : np.searchsorted(_STEPS, high) + 1]
     levels = levels[:: -(-len(levels) // 12)]
@@ -118,7 +118,7 @@ def _map(plan: Plan, coverage: Coverage) -> Figure:
     extent = (plan.east[0] - half, plan.east[-1] + half, plan.north[0] - half, plan.north[-1] + half)
     for number, (title, error) in enumerate(maps.items(), 1):
         axes = figure.add_subplot(1, len(maps), number, title=title)
-        shown = np.ma.masked_where(error >= plan.hearing_range, error)
+        shown = np.ma.masked_where(error >= plan.max_range, error)
         norm = BoundaryNorm(levels, colours.N, extend="max")
         picture = axes.imshow(shown, colours, norm, origin="lower", extent=extent, interpolation="nearest")
         axes.grid(False)

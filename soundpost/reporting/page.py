@@ -10,7 +10,7 @@ from soundpost.evaluation.claims import claims_of
 from soundpost.evaluation.display import score_table
 from soundpost.evaluation.matching import Matching
 from soundpost.evaluation.scores import DEFAULT_GATE, compare, scores_of
-from soundpost.offline.recordings import Progress, as_site
+from soundpost.offline.recordings import Progress
 from soundpost.pages import markup
 from soundpost.pages.figures import image, styled
 from soundpost.reporting import plots, tables
@@ -19,7 +19,7 @@ from soundpost.reporting.run import Run, replayed, stored
 from soundpost.reporting.spectrogram import spectrogram
 from soundpost_common.errors import InputError
 from soundpost_common.records import Located, as_dict
-from soundpost_common.site import Node, Site
+from soundpost_common.site import Node, Site, as_site
 from soundpost_common.tables.paths import read_path
 from soundpost_fusion.options import Options
 from soundpost_fusion.web.documents import judged_document, site_document

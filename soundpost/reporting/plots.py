@@ -13,11 +13,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MultipleLocator
 
 from soundpost.evaluation.matching import Matching
-from soundpost.evaluation.scores import CHI_SQUARE_95, radius_95
 from soundpost.pages.figures import EVENT, INK, PASS, REJECTED, SOFT, TRACKS, USED, WIDTH, draw_site, panels
 from soundpost.reporting.run import Run
 from soundpost.reporting.spectrogram import Spectrogram
 from soundpost_common.arrays import Floats
+from soundpost_common.ellipse import CHI_SQUARE_95, radius_95
 from soundpost_common.records import Bearing, Doppler, Located, Measurement, Source, Track
 from soundpost_fusion.live import Judged
 

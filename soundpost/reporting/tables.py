@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from soundpost.evaluation.scores import radius_95
 from soundpost.reporting.plots import RESIDUAL_UNITS, TimeAxis, located, tracks_of
 from soundpost.reporting.run import Run
+from soundpost_common.ellipse import radius_95
 from soundpost_common.records import Bias, Enter, Flyby, Located, Pass
 
 Rows = list[list[str]]

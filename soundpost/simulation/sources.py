@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from datetime import UTC
 from pathlib import Path
 
 import numpy as np
@@ -65,7 +66,7 @@ def _route(source: Source, recording: Recording, frame: Frame | None) -> Route:
         return Arc(source.position, source.speed, math.radians(source.course), source.curvature, begin)
     if source.log is None:
         return through(np.array(source.path), source.speed, begin)
-    log = read_path(source.log, frame)
+    log = read_path(source.log, frame, UTC)  # it is moved in time, so its zone does not matter
     times, firsts = np.unique(log.times, return_index=True)
     if len(times) < 2 or len(times) < len(np.unique(np.column_stack([log.times, log.positions]), axis=0)):
         raise InputError(f"{source.log} must follow one source, with one place at each of two times or more.")

@@ -36,7 +36,7 @@ def simulate(
     folder: Path | str,
     *,
     seed: int | None = None,
-    progress: Callable[[float], None] | None = None,
+    progress: Callable[[float, float], None] | None = None,
 ) -> Simulation:
     """Write a scenario's recordings, site file and truth into a folder.
 
@@ -44,7 +44,7 @@ def simulate(
         scenario: a scenario file, or a dictionary laid out like one.
         folder: is made if need be. Files in it are replaced only if an earlier simulation wrote its site file.
         seed: overrides the scenario's. The same seed gives the same samples.
-        progress: is called with the share done, from 0 to 1.
+        progress: is told how many seconds of audio are done, and how many there are, over all nodes.
     """
     scene, folder = Scene(load_scenario(scenario), seed), Path(folder)
     listeners = list(scene.listeners.values())
@@ -62,7 +62,7 @@ def simulate(
         for done, (listener, path) in enumerate(zip(listeners, recordings, strict=True)):
             for share in _write_audio(scene, listener, path):
                 if progress:
-                    progress((done + share) / len(listeners))
+                    progress((done + share) * scene.recording.duration, len(listeners) * scene.recording.duration)
     except (OSError, soundfile.SoundFileError) as error:
         raise InputError(f"{folder}: cannot write the simulation ({error}). Choose another folder.") from error
     return made

@@ -29,7 +29,7 @@ def error_at(made, east, north):
 
 
 def test_two_bearings_give_the_classic_triangulation_error():
-    made = plan(site([(-100, 0), (100, 0)]), bearing_sigma=2, hearing_range=200)
+    made = plan(site([(-100, 0), (100, 0)]), bearing_sigma=2, max_range=200)
     near, far = math.hypot(60, 80), math.hypot(140, 80)
     crossing = math.atan2(60, 80) + math.atan2(140, 80)
     assert error_at(made, 40, 80) == pytest.approx(math.radians(2) * math.hypot(near, far) / math.sin(crossing))
@@ -78,7 +78,7 @@ def test_a_uniform_line_has_its_textbook_beam():
     assert beam.side_lobe == pytest.approx(-13.2, abs=0.2)
 
 
-@pytest.mark.parametrize("keys", [{"bearing_sigma": 0}, {"hearing_range": math.nan}, {"arrival_sigma": -1}])
+@pytest.mark.parametrize("keys", [{"bearing_sigma": 0}, {"max_range": math.nan}, {"arrival_sigma": -1}])
 def test_bad_figures_are_refused(keys):
     with pytest.raises(InputError, match="positive"):
         plan(site(DIAMOND), **keys)
@@ -90,7 +90,7 @@ def test_the_command_writes_a_page_in_which_names_stay_text(tmp_path):
         for k, place in enumerate(DIAMOND)
     )
     (tmp_path / "site.toml").write_text(f'[site]\nname = "<b>Mill</b>"\n{nodes}', "utf-8")
-    done = soundpost("plan", "site.toml", "--range", 300, cwd=tmp_path)
+    done = soundpost("plan", "site.toml", "--max-range", 300, cwd=tmp_path)
     assert "hearing 300 m" in done.stdout
     assert "one more node is position = [" in done.stdout
     assert "Warning" not in done.stderr

@@ -46,6 +46,11 @@ def load_site(path: Path | str) -> Site:
     return site_from(*parse(path))
 
 
+def as_site(site: Site | Path | str) -> Site:
+    """A site, read from its file if need be."""
+    return site if isinstance(site, Site) else load_site(site)
+
+
 def site_from(tables: dict[str, Any], top: Place) -> Site:
     """A site from the tables of its file, as `document.parse` gives them."""
     path = top.path

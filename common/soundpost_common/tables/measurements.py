@@ -5,7 +5,7 @@ import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
-from datetime import date
+from datetime import date, tzinfo
 from functools import cache
 from pathlib import Path
 from typing import Any, get_args
@@ -42,7 +42,7 @@ def read_measurements(
     path: Path | str,
     columns: Mapping[str, str] | None = None,
     *,
-    timezone: str | None = None,
+    timezone: tzinfo | str | None = None,
     dates: DateOrder | None = None,
     crs: str | None = None,
     north: North = "true",
@@ -76,7 +76,8 @@ def read_measurements(
         sheet, bad = json_sheet(path, text, NAMES, columns)
     else:
         sheet = read_sheet(path, NAMES, columns, text=text, lazy=True)
-    clock = TableClock(sheet, parse_zone(timezone) if timezone else None, dates, "If they are local, add --timezone.")
+    zone = parse_zone(timezone) if isinstance(timezone, str) else timezone
+    clock = TableClock(sheet, zone, dates, "If they are local, add --timezone.")
     reader = _Reader(sheet, survey, clock, columns or {})
     measurements, blank = [], []
     for row in sheet.rows:

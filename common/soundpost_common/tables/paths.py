@@ -20,6 +20,7 @@ from soundpost_common.tables.names import PLACE, WHEN, Names
 from soundpost_common.tables.places import TablePlaces
 from soundpost_common.tables.rows import Row, Sheet, read_sheet
 from soundpost_common.text import read_text
+from soundpost_common.times import parse_zone
 
 log = logging.getLogger(__name__)
 
@@ -52,12 +53,12 @@ class Waypoints:
     sources: tuple[str, ...]
 
 
-def read_path(path: Path | str, frame: Frame | None, zone: tzinfo | None = None) -> Waypoints:
-    """Read a CSV, JSON lines or GPX file. `frame` places its latitudes and longitudes; `zone` is for local times.
+def read_path(path: Path | str, frame: Frame | None = None, timezone: tzinfo | str | None = None) -> Waypoints:
+    """Read a CSV, JSON lines or GPX file. `frame` places its degrees, and `timezone` is for times that name none.
 
     Rows without a place, which a receiver logs while it has no fix, are skipped with a warning.
     """
-    path = Path(path)
+    path, zone = Path(path), parse_zone(timezone) if isinstance(timezone, str) else timezone
     text = read_text(path)
     if text.lstrip().startswith("<"):
         sheet, zone = _gpx_sheet(path, text), UTC
