@@ -208,6 +208,48 @@ def test_statuses_say_why(site):
     ]
 
 
+def test_the_log_follows_the_nodes(site, caplog):
+    station = Station(site)
+    with caplog.at_level("INFO", "soundpost_fusion.service.roster"):
+        station.drive(range(2), "ab")
+        station.drive(range(2, 65), "a")
+    assert [message for message in caplog.messages if message.startswith("node")] == [
+        "node 'a' is well.",
+        "node 'b' is well.",
+        "node 'b' is silent. It has been silent for 11 s.",
+        "node 'c' is waiting. It has not been heard since fusion started.",
+    ]
+
+
+def test_a_cloned_node_and_a_lagging_one_are_named_but_a_restarted_one_is_not(site):
+    station, twins = Station(site), [wire.Caller("a"), wire.Caller("a")]
+    for second in range(30, 45):
+        for station.callers["a"] in twins:
+            station.drive([second], "a")
+        station.callers["b"] = wire.Caller("b")
+        station.drive([second], "b")
+        station.drive([second - 30], "c")
+    twice, restarted, lagging = (" ".join(status.problems) for status in station.statuses().values())
+    assert "Two processes" in twice and not restarted and "30 s behind" in lagging
+    station.drive(range(45, 60))
+    assert {status.state for status in station.statuses().values()} == {"well"}
+
+
+def test_a_backlog_from_before_the_clock_was_set_is_kept_from_replay(site):
+    station = Station(site)
+    station.drive(range(3))
+    station.send("a", report([replace(bearing("a", EPOCH), time=60.0)]))
+    station.settle()
+    assert (len(list(stored_measurements(site))), len(list(stored_measurements(site, as_sent=True)))) == (9, 10)
+
+
+def test_a_base_station_in_1970_does_not_blame_its_only_node(site):
+    station = Station(site)
+    station.own_offset = -EPOCH
+    station.drive(range(10), "a")
+    assert station.statuses()["a"].state == "well" and len(list(stored_measurements(site))) >= 9
+
+
 def test_past_capacity_it_sheds_old_work_and_stores_everything(site):
     station = Station(site, speed=1)
     for turn in range(15):  # each turn of the engine takes three seconds

@@ -18,6 +18,11 @@ CATCH_UP = 120.0
 _ROUNDING = 1e-3  # seconds
 
 
+def longest_lag(max_delay: float, snapshot: float) -> float:
+    """How far behind the time of day a live node may be, with its detectors' delay and its link's."""
+    return 2 * (max_delay + snapshot) + TOLERANCE
+
+
 @dataclass(eq=False)
 class _Run:
     """One process of a node, for as long as its time runs forward."""
@@ -56,6 +61,7 @@ class Aligner:
 
     def __init__(self, nodes: int, max_delay: float, snapshot: float, watermark: float = -math.inf) -> None:
         self._nodes, self._max_delay, self._snapshot = nodes, max_delay, snapshot
+        self._longest_lag = longest_lag(max_delay, snapshot)
         self._runs: dict[str, _Run] = {}
         self._queues: tuple[list[tuple[float, int, _Run]], ...] = ([], [])  # heaps of live and of playing nodes
         self._order = itertools.count()
@@ -72,7 +78,7 @@ class Aligner:
         if progress is None:
             return
         if not speed:
-            if not clock - self._longest_lag() <= progress <= clock + self._snapshot + TOLERANCE:
+            if not clock - self._longest_lag <= progress <= clock + self._snapshot + TOLERANCE:
                 return
             progress = min(progress, clock + TOLERANCE)  # the middle of a long snapshot may honestly lie further ahead
         state = self._runs.get(node)
@@ -122,15 +128,11 @@ class Aligner:
         """A live node that is merely late will catch up. Its time has gone back only if the engine is in the future."""
         return self.watermark > (state.progress + _ROUNDING if state.speed else clock + 2 * TOLERANCE)
 
-    def _longest_lag(self) -> float:
-        """How far behind the time of day a live node may be, with its detectors' delay and its link's."""
-        return 2 * (self._max_delay + self._snapshot) + TOLERANCE
-
     def _active(self, state: _Run, now: float) -> bool:
         return now - state.moved <= self._max_delay + self._snapshot / (state.speed or 1)
 
     def _waited_for(self, state: _Run, now: float, clock: float) -> bool:
-        earliest = self.watermark - CATCH_UP * state.speed if state.speed else clock - self._longest_lag()
+        earliest = self.watermark - CATCH_UP * state.speed if state.speed else clock - self._longest_lag
         latest = math.inf if state.speed else clock + 2 * TOLERANCE
         return not state.ended and self._active(state, now) and earliest <= state.progress <= latest
 

@@ -55,10 +55,11 @@ def site_reference(readings: Sequence[Reading], own_time: float) -> Reading:
     """The offset of the site's time from the base station's clock.
 
     Nodes need only agree with each other, and those with GPS have better clocks than the base station. So where two
-    or more agree, and are most of the nodes, their median counts. Otherwise the base station's own clock does.
+    or more agree, and are most of the nodes, their median counts. Otherwise the base station's own clock does,
+    unless that has not been set.
     """
     readings = sorted((r for r in readings if own_time + r.offset > CLOCK_SET), key=lambda reading: reading.offset)
-    if len(readings) >= 2:
+    if len(readings) >= (2 if own_time > CLOCK_SET else 1):
         middle = min(readings[(len(readings) - 1) // 2], readings[len(readings) // 2], key=lambda r: abs(r.offset))
         agreed = [reading for reading in readings if abs(reading.offset - middle.offset) <= TOLERANCE]
         if len(agreed) > len(readings) / 2:

@@ -14,7 +14,7 @@ from soundpost_common.site import Site
 from soundpost_fusion.live import Live, NodeStatus
 from soundpost_fusion.options import Options
 from soundpost_fusion.service.aligner import Aligner
-from soundpost_fusion.service.clocks import TOLERANCE, NodeClock, screened
+from soundpost_fusion.service.clocks import TOLERANCE, screened
 from soundpost_fusion.service.driver import MAX_WAITING, Driver, Output
 from soundpost_fusion.service.roster import Member, Roster
 from soundpost_fusion.service.tally import Tally
@@ -81,7 +81,6 @@ class Core:
         self.driver = Driver(site, options, tally, self._ids, checkpoint)
         self._acks: list[tuple[bytes, wire.Ack]] = []
         self._hurry = False
-        self._runs: dict[str, bytes] = {}
         self._reference_due = 0.0
         if store.checkpoint is not None:
             self._reload(checkpoint.time)
@@ -99,10 +98,8 @@ class Core:
         except wire.Malformed as error:
             self.tally.drop("malformed", f"from node '{caller.node}', {error}")
             return
-        if self._runs.get(caller.node) != caller.run:
-            self._runs[caller.node] = caller.run
-            member.live, member.ended, member.clock, member.pings = not caller.speed, False, NodeClock(), 0
-            member.ping_due = now.steady
+        if member.run != caller.run:
+            member.change_to(caller, now.steady)
         member.heard, member.last_seen = now
         if isinstance(message, wire.Status):
             member.status = message
@@ -124,6 +121,7 @@ class Core:
         if now.steady >= self._reference_due:
             self._reference_due = now.steady + 1
             self.roster.update_reference(*now)
+            self.roster.log_changes(now.steady)
         decision = self._aligner.decide(now.steady, now.time + self.roster.reference.offset)
         if decision.rewound is not None:
             log.warning("the nodes' time has gone back by %.0f s: starting afresh", self.driver.time - decision.rewound)
@@ -163,15 +161,17 @@ class Core:
         latest = clock + TOLERANCE if member.live else math.inf
         for measurement in report.measurements:
             wrong = error if abs(measurement.time - own_clock) < _RECENT else 0.0
+            if measurement.time < earliest:  # made before the node's clock was set, whatever that says now
+                wrong = clock - measurement.time
             self.store.add_measurement(measurement, wrong)
             usable = screened(measurement, wrong, self._settings.max_clock_error)
-            if usable is not None and earliest <= measurement.time <= latest:
+            if usable is not None and measurement.time <= latest:
                 self.driver.offer(usable, now.steady)
             else:
                 self.tally.unused[caller.node, "clock"] += 1
         if report.progress is None:
             return
-        member.progress, member.ended = report.progress, report.last
+        member.progress, member.ended, member.lag = report.progress, report.last, clock - report.progress
         for newest in report.measurements[-1:]:
             member.place = (newest.east, newest.north, newest.up)
         if error <= max(TOLERANCE, self._settings.max_clock_error):

@@ -1,15 +1,25 @@
 """What the base station knows of each node, and why one is unwell."""
 
+import itertools
+import logging
+import math
 from dataclasses import dataclass, field
 
+from soundpost_common.daemon import SparseLog
 from soundpost_common.database import CLOCK_SET
 from soundpost_common.site import Node, Site
-from soundpost_common.wire import Place, Status
+from soundpost_common.wire import Caller, Place, Status
 from soundpost_common.wire.limits import Allowance
 from soundpost_fusion.live import NodeStatus, State
+from soundpost_fusion.service.aligner import longest_lag
 from soundpost_fusion.service.clocks import TOLERANCE, NodeClock, Reading, site_reference
 
+log = logging.getLogger(__name__)
+
 _SPOOL_FILLING = 0.5
+_LOOKS = 20  # nodes looked at in one call of `log_changes`, so that a large site delays no estimate
+_ABSENT = 60.0  # seconds after the start at which a node that was never heard is logged
+_TWINS = 10.0  # seconds for which two processes must take turns; the queue of one that was restarted empties sooner
 
 
 @dataclass(eq=False)
@@ -28,6 +38,20 @@ class Member:
     progress: float | None = None
     ping_due: float = 0.0
     pings: int = 0
+    lag: float = 0.0
+    run: bytes = b""
+    former_run: bytes = b""
+    twins_since: float = math.inf
+    twins_until: float = -math.inf
+    logged: State | None = None
+
+    def change_to(self, caller: Caller, now: float) -> None:
+        """Another process speaks for the node: it was restarted, or it is running twice."""
+        if caller.run == self.former_run:
+            self.twins_since = now if now - self.twins_until > _TWINS else self.twins_since
+            self.twins_until = now
+        self.run, self.former_run = caller.run, self.run
+        self.live, self.ended, self.clock, self.pings, self.ping_due = not caller.speed, False, NodeClock(), 0, now
 
 
 class Roster:
@@ -37,11 +61,25 @@ class Roster:
         self._settings = site.fusion
         self.members = {node.id: Member(node, node.position) for node in site.nodes}
         self.reference = Reading(0.0, 0.0, 0.0)
+        self._longest_lag = longest_lag(site.fusion.max_delay, site.bearing.snapshot)
+        self._log, self._turns = SparseLog(log), itertools.cycle(self.members.values())
+        self._began = math.inf
 
     def update_reference(self, now: float, time_of_day: float) -> None:
         """Work out the site's time anew. This looks at every node, so do it about once a second."""
         present = (member.clock.best for member in self.members.values() if member.live and self.up(member, now))
         self.reference = site_reference([reading for reading in present if reading], time_of_day)
+
+    def log_changes(self, now: float) -> None:
+        """Log the nodes whose state has changed. Call it about once a second."""
+        self._began = min(self._began, now)
+        for member in itertools.islice(self._turns, min(len(self.members), _LOOKS)):
+            status = self.describe(member, now, None)
+            if status.state != member.logged and (status.state != "waiting" or now - self._began > _ABSENT):
+                member.logged = status.state
+                level = logging.WARNING if status.problems else logging.INFO
+                sentences = " ".join([f"node '{status.id}' is {status.state}.", *status.problems])
+                self._log((status.id, status.state), "%s", sentences, level=level)
 
     def up(self, member: Member, now: float) -> bool:
         """Whether a node has been heard lately."""
@@ -57,6 +95,10 @@ class Roster:
         fill = status.spool_bytes / status.spool_limit if status.spool_limit else None
         problems = [*status.problems, *(f"Channel {number} is {fault}." for number, fault in status.faults.items())]
         problems += self._clock_problems(member)
+        if member.live and member.lag > self._longest_lag and not problems:
+            problems.append(f"Its reports are {_duration(member.lag)} behind, which is too late for live estimates.")
+        if member.twins_until - member.twins_since > _TWINS > now - member.twins_until:
+            problems.append("Two processes report under this id. Give each computer a node of its own.")
         if fill is not None and fill > _SPOOL_FILLING:
             problems.append(f"Its spool is {min(fill, 1):.0%} full.")
         if lost := sum(status.dropped.values()):
@@ -91,10 +133,10 @@ class Roster:
 
     def _clock_problems(self, member: Member) -> list[str]:
         error, limit = self.clock_error(member), self._settings.max_clock_error
-        if member.live and member.status and member.status.clock < CLOCK_SET:
-            return ["Its clock has not been set, so its measurements are set aside."]
         if error > max(TOLERANCE, limit):
-            return [f"Its clock is {_duration(error)} off, so its measurements are set aside."]
+            unset = member.status is not None and member.status.clock < CLOCK_SET
+            fault = "has not been set" if unset else f"is {_duration(error)} off"
+            return [f"Its clock {fault}, so its measurements are set aside."]
         if error > limit and "transient" in member.node.detect:
             return [f"Its clock is {_duration(error)} off, so its arrivals are set aside."]
         return []
