@@ -4,7 +4,9 @@ import ipaddress
 import re
 from dataclasses import dataclass
 
-_FORM = re.compile(r"(?:\[(?P<six>[0-9A-Fa-f:.]+)\]|(?P<name>[\w.*-]+)):(?P<port>\d{1,5})")
+_LABEL = r"[0-9A-Za-z][\w-]{0,62}"
+_NAME = rf"\*|{_LABEL}(?:\.{_LABEL})*\.?"
+_FORM = re.compile(rf"(?:\[(?P<six>[0-9A-Fa-f:.]+)\]|(?P<name>{_NAME})):(?P<port>\d{{1,5}})", re.ASCII)
 _WILDCARDS = {"*": "127.0.0.1", "0.0.0.0": "127.0.0.1", "::": "::1"}
 
 

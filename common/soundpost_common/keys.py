@@ -4,7 +4,7 @@ import logging
 import os
 import secrets
 import struct
-from collections.abc import Iterable
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
 from urllib.parse import quote, unquote
@@ -48,8 +48,15 @@ class Keys:
         """The file of a node's or a subscriber's key."""
         return self.folder / role / f"{file_name(name)}.{ending}"
 
-    def make(self, subscribers: Iterable[str] = ()) -> list[Path]:
+    def make(self, subscribers: Sequence[str] = ()) -> list[Path]:
         """Make what is missing for fusion, every node and these subscribers, and return the new files."""
+        if (self.folder / "fusion.key").exists() and not (self.folder / "fusion.secret").exists():
+            raise InputError(
+                f"{self.folder} has fusion.key without fusion.secret, as a node does. Run this at the base station. "
+                "If the secret is lost, delete fusion.key, run this again, and give every node the new fusion.key."
+            )
+        if any(not name.strip() for name in subscribers):
+            raise InputError("A subscriber needs a name, as in --subscriber office.")
         wanted = [self.path("nodes", node.id, "key") for node in self._site.nodes]
         wanted += [self.path("subscribers", name, "key") for name in subscribers]
         made = []
@@ -83,7 +90,9 @@ class Keys:
         holders = {}
         for path in sorted((self.folder / role).glob("*.key")):
             try:
-                holders[self.read(path)] = unquote(path.name.removesuffix(".key"))
+                name = unquote(path.name.removesuffix(".key"))
+                if (first := holders.setdefault(self.read(path), name)) != name:
+                    log.warning("%s is a copy of the key of '%s', and lets nobody else in; revoke it", path, first)
             except InputError as error:
                 log.warning("%s", error)
         return holders

@@ -10,7 +10,6 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
-from soundpost_common.addresses import Address
 from soundpost_common.daemon import Systemd
 from soundpost_common.errors import InputError
 from soundpost_common.keys import dialled, file_name, refuse_exposure
@@ -77,12 +76,10 @@ def _check(site: Site, node: Node, speed: float | None) -> None:
     if speed is not None and node.device is not None:
         raise InputError(f"{where} captures from a device, so --speed does not apply. Remove one or the other.")
     if speed is not None and not SPEEDS[0] <= speed <= SPEEDS[1]:
-        raise InputError(f"--speed must be from {SPEEDS[0]:g} to {SPEEDS[1]:.0f}, not {speed:g}.")
-    if node.http is not None:
-        try:
-            Address.parse(node.http)
-        except ValueError as error:
-            raise InputError(f"{where}: http: {error}.") from None
+        raise InputError(
+            f"--speed must be from {SPEEDS[0]:g} to {SPEEDS[1]:.0f}, not {speed:g}. "
+            "To work through recordings as fast as possible, use `soundpost replay`."
+        )
     refuse_exposure(site, node)
 
 

@@ -60,6 +60,23 @@ def test_the_keys_command_is_private_repeatable_and_revokes(tmp_path):
     assert {path.name for path in before if path.read_bytes() != before[path]} == {"b.key", "b.secret"}
 
 
+def test_a_lost_secret_and_a_copied_key_are_named(site, caplog):
+    keys = Keys(site)
+    keys.path("nodes", "b", "key").write_bytes(keys.path("nodes", "a", "key").read_bytes())
+    assert sorted(keys.holders("nodes").values()) == ["a", "c"] and "b.key is a copy of the key of 'a'" in caplog.text
+    (keys.folder / "fusion.secret").unlink()
+    with pytest.raises(InputError, match=r"delete fusion\.key"):
+        keys.make()
+    (keys.folder / "fusion.key").unlink()
+    assert [path.name for path in keys.make()] == ["fusion.secret", "fusion.key"]
+
+
+@pytest.mark.parametrize("text", ["-x:7400", "a..b:7400", "a*:7400", f"{'a' * 64}:7400", "base:0", "base"])
+def test_what_no_socket_takes_is_not_an_address(text):
+    with pytest.raises(ValueError, match="not an address"):
+        Address.parse(text)
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_key_that_went_through_an_editor_still_reads(site, encoding):
     path = Keys(site).folder / "fusion.key"

@@ -34,7 +34,6 @@ SPOOL_DROPS = ("age", "size", "disk", "invalid")
 AUDIO_GAPS = ("overflow", "backlog", "stall", "clock")
 _REPORT, _LAST_REPORT, _STATUS, _ACK, _PING = range(5)
 _CALLER = struct.Struct("<B8sf")
-_MAX_ROUTING_ID = 255
 _MAX_PROBLEM = 200  # characters
 
 
@@ -53,10 +52,7 @@ class Caller:
 
     def routing_id(self) -> bytes:
         """The bytes for ZeroMQ."""
-        packed = _CALLER.pack(VERSION, self.run, self.speed) + self.node.encode()
-        if len(packed) > _MAX_ROUTING_ID:
-            raise Malformed(f"a node's id is at most {_MAX_ROUTING_ID - _CALLER.size} bytes")
-        return packed
+        return _CALLER.pack(VERSION, self.run, self.speed) + self.node.encode()
 
     @classmethod
     def of(cls, routing_id: bytes) -> "Caller":

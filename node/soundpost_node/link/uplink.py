@@ -11,7 +11,6 @@ from zmq.utils.monitor import parse_monitor_message
 
 from soundpost_common import wire
 from soundpost_common.daemon import SparseLog, open_socket
-from soundpost_common.errors import InputError
 from soundpost_common.keys import Keys, dialled
 from soundpost_common.site import Site
 from soundpost_common.wire.limits import Allowance
@@ -42,10 +41,7 @@ class Uplink:
 
     def __init__(self, site: Site, caller: wire.Caller, outbox: Outbox, health: Callable[[], wire.Status]) -> None:
         self._address, self._outbox, self._health = dialled(site), outbox, health
-        try:
-            self._options = {zmq.ROUTING_ID: caller.routing_id()}
-        except wire.Malformed as error:
-            raise InputError(f"{site.path}: {error}. Give this node a shorter one.") from None
+        self._options = {zmq.ROUTING_ID: caller.routing_id()}
         if (keys := Keys(site)).in_use:
             secret = keys.read(keys.path("nodes", caller.node, "secret"))
             self._options[zmq.CURVE_SERVERKEY] = keys.read(keys.folder / "fusion.key")
@@ -72,7 +68,8 @@ class Uplink:
             while True:
                 self._received(self._socket.recv(zmq.NOBLOCK), now)
         if now > self._deadline:
-            self._log("silent", "no answer from fusion at %s; measurements wait in the spool", self._address)
+            hint = " (is this node in its site file, and is that its `listen` address?)" if self.linked else ""
+            self._log(hint, "no answer from fusion at %s%s; measurements wait in the spool", self._address, hint)
             self._hang_up()
             self._dial(now)
         reports = self._outbox.reports(now)
@@ -120,7 +117,8 @@ class Uplink:
             self._deadline = min(self._deadline, now + _REDIAL)
             self._log(
                 "refused",
-                "fusion at %s did not accept this node: its key may be missing, revoked or from another set",
+                "%s did not accept this node: its key may be missing, revoked or from another set, "
+                "or that is not fusion's `listen` address",
                 self._address,
             )
 
