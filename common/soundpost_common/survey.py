@@ -1,6 +1,7 @@
 """Places and directions as they were surveyed, turned into a site's metres and its north."""
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import date
 from functools import lru_cache
@@ -18,6 +19,7 @@ FARTHEST = 500e3
 """Metres from its origin beyond which a site's flat frame is refused: lengths there are 0.3% too long."""
 
 _AREA_MARGIN = 3.0  # degrees: a survey near the edge of a UTM zone is often kept in the next one
+_DEGREES_APART = 0.2  # no site is this few metres across, and few are more degrees
 _STEP = 1e-5  # degrees of latitude, about a metre, for finding which way north lies on a plane
 _MAGNETIC_MODELS = range(2010, 2030, 5)  # first years of the World Magnetic Models, each made for five years
 
@@ -64,6 +66,11 @@ class Survey:
     def from_grid(self, x: float, y: float) -> tuple[float, float]:
         """Site (east, north) of an easting and a northing."""
         if self.crs is None:
+            if self.frame is not None and not math.hypot(x, y) < FARTHEST:
+                raise InputError(
+                    f"({x:.10g}, {y:.10g}) is more than {FARTHEST / 1000:g} km from the origin. Give metres from the "
+                    "origin, or latitude and longitude. A site file can name the grid of its own places with crs."
+                )
             return x, y
         transformer = _transformer(self.crs)
         longitude, latitude = transformer.transform(x, y)
@@ -99,6 +106,13 @@ class Survey:
         elif self.north == "magnetic" and self.declination is None and day is not None:
             turn = magnetic_declination(round(latitude, 2), round(longitude, 2), day)
         return round(turn + meridian((east, north), self.frame.to_metres(latitude + step, longitude)), 5)
+
+
+def look_like_degrees(places: Iterable[Sequence[float]]) -> bool:
+    """Whether places that are given as metres are likelier to be degrees: on the globe, and too close for metres."""
+    sides = list(zip(*(place[:2] for place in places), strict=True))
+    extent = max((max(side) - min(side) for side in sides), default=0)
+    return 0 < extent < _DEGREES_APART and 1 < max(abs(value) for side in sides for value in side) <= 360
 
 
 @lru_cache(maxsize=1024)

@@ -19,6 +19,7 @@ _OFFSET = re.compile(r"(?:UTC|GMT|Z)?\s*(?:([+-])(\d{1,2})(?::?(\d\d))?)?", re.I
 _CLOCK = re.compile(r"(?<![\d:+])(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?\s*(?:([ap])\.?m\b\.?)?", re.IGNORECASE)
 _YEAR_LAST = re.compile(r"(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d\d)(?!\d)")
 _YEAR_FIRST = re.compile(r"(\d{4})([./-]?) ?(\d{1,2})\2 ?(\d{1,2})\.?")
+_COMPACT = re.compile(r"(20\d\d(?:0[1-9]|1[0-2])[0-3]\d)(?:_?(\d{6}(?:\.\d+)?))?")  # which float() would take too
 _CENTURY_TURN = 70  # two-digit years from here on are in the 1900s
 
 
@@ -57,6 +58,8 @@ def parse_time(value: str | float | date, zone: tzinfo | None = None, order: Dat
     if isinstance(value, bool) or not isinstance(value, str | int | float | date):
         raise InputError(f"'{value}' is not a time. Write it as in 2026-05-28T20:26:40Z, or as Unix seconds.")
     text = str(value).strip()
+    if match := _COMPACT.fullmatch(text):
+        return unix_time(parse_datetime("T".join(filter(None, match.groups()))), zone)
     try:
         seconds = float(text)
     except ValueError:

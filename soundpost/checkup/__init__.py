@@ -7,7 +7,7 @@ from pathlib import Path
 
 from soundpost.checkup.audio import check_poses, check_recording, check_timing, files_of
 from soundpost.checkup.findings import AudioFile, Checkup, Finding, named
-from soundpost.checkup.layout import check_layout, check_nodes
+from soundpost.checkup.layout import check_layout, check_nodes, check_zones
 from soundpost_common.errors import InputError
 from soundpost_common.keys import exposures
 from soundpost_common.site import Site, as_site
@@ -39,7 +39,7 @@ def check_site(site: Site | Path | str) -> Checkup:
             findings.append(Finding("warning" if node.device else "error", str(error)))
         findings += check_poses(site, node, recordings.get(node.id))
     rates = {file.node: file.rate for file in sorted(files, key=lambda file: -file.rate)}
-    findings += [*check_timing(site, recordings), *check_nodes(site, rates), *check_layout(site)]
+    findings += [*check_timing(site, recordings), *check_nodes(site, rates), *check_layout(site), *check_zones(site)]
     findings += [*_check_sources(site, files), *_check_service(site)]
     return Checkup(site, tuple(files), tuple(sorted(dict.fromkeys(findings), key=lambda one: _LEVELS.index(one.level))))
 
@@ -61,6 +61,8 @@ def _check_service(site: Site) -> Iterator[Finding]:
             yield Finding("warning", f"{exposure} With insecure = true, anyone who can reach it is let in.")
         else:
             yield Finding("error", f"{exposure} Run `soundpost keys`.")
+    if site.map.tiles and site.frame is None:
+        yield Finding("warning", "[map] tiles are not shown, since the site is not on the globe. Add origin to [site].")
     if site.mqtt is None:
         return
     if importlib.util.find_spec("paho") is None:

@@ -7,7 +7,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from soundpost.checkup.findings import Finding, named
+from soundpost_common.arrays import Floats
 from soundpost_common.site import Node, Site
+from soundpost_common.survey import look_like_degrees
 from soundpost_node.detectors.bearing.array import Layout, usable_band
 
 _FEWEST = {"bearing": 2, "transient": 3, "doppler": 3}
@@ -22,9 +24,9 @@ _IN_LINE = {
     "doppler": "A pass cannot be told from its mirror image.",
 }
 _THIN = 0.03  # a layout this much narrower than it is long acts as a line
+_TOUCHING = 1e-3  # m^4; rounding must not make two edges that share a corner cross
 _SAME_SPOT = 0.5  # metres
 _LARGEST_ARRAY, _SMALLEST_ARRAY = 50.0, 0.01  # metres across
-_DEGREES_APART = 0.2  # a site that spans less than this is likelier to be in degrees than in metres
 
 
 def check_layout(site: Site) -> Iterator[Finding]:
@@ -44,7 +46,7 @@ def check_layout(site: Site) -> Iterator[Finding]:
         return
     places = np.array([node.position for node in still])
     nearest = np.asarray(KDTree(places).query(places, 2)[0])[:, 1]
-    if 0 < np.ptp(places[:, :2], axis=0).max() < _DEGREES_APART and np.abs(places[:, :2]).max() > 1:
+    if look_like_degrees(places):
         yield Finding(
             "warning", "The positions look like degrees, but are metres. Use the keys latitude and longitude."
         )
@@ -59,6 +61,28 @@ def check_layout(site: Site) -> Iterator[Finding]:
             yield Finding("warning", f"Zone '{zone.name}' is beyond the hearing of every node. Check its corners.")
     if site.zones and not any("bearing" in node.detect for node in site.nodes):
         yield Finding("warning", "Zones count tracks, which come from bearings, but no node detects 'bearing'.")
+
+
+def check_zones(site: Site) -> Iterator[Finding]:
+    """Each zone's own shape."""
+    for zone in site.zones:
+        if look_like_degrees(zone.polygon):
+            yield Finding("warning", f"Zone '{zone.name}': its corners look like degrees. Use polygon_degrees.")
+        elif _crosses_itself(np.array(zone.polygon)):
+            yield Finding("warning", f"Zone '{zone.name}': its edges cross. List the corners in order round it.")
+
+
+def _crosses_itself(corners: Floats) -> bool:
+    """Two edges cross where the ends of each lie on either side of the other."""
+    starts = corners[:, 0] + 1j * corners[:, 1]
+    ends = np.roll(starts, -1)
+    for start, end in zip(starts, ends, strict=True):
+        along, others = np.conj(end - start), np.conj(ends - starts)
+        parts_them = (along * (starts - start)).imag * (along * (ends - start)).imag < -_TOUCHING
+        is_parted = (others * (start - starts)).imag * (others * (end - starts)).imag < -_TOUCHING
+        if (parts_them & is_parted).any():
+            return True
+    return False
 
 
 def check_nodes(site: Site, rates: Mapping[str, int]) -> Iterator[Finding]:

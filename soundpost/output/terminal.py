@@ -84,7 +84,7 @@ def _notes(record: dict[str, Any]) -> str:
     if "nodes" in record:
         notes.append({0: "coasting", 1: "1 node"}.get(len(record["nodes"]), f"{len(record['nodes'])} nodes"))
     if record.get("rejected"):
-        notes.append(f"rejected {' '.join(record['rejected'])}")
+        notes.append(f"rejected {' & '.join(record['rejected'])}")
     if "mirror" in record:
         mirror = record["mirror"] if isinstance(record["mirror"], list | tuple) else [record["mirror"]]
         notes.append(f"or mirrored at {' '.join(f'{value:.1f}' for value in mirror)}")

@@ -8,7 +8,7 @@ from typing import Any
 from soundpost.simulation.tables import Actual, Errors, Recording, Source, Travel
 from soundpost_common.site import Node, Site
 from soundpost_common.site.document import Place, parse, refuse_unknown, validate
-from soundpost_common.site.entries import NodeSurvey, toml_entries
+from soundpost_common.site.entries import NODE_KEYS, toml_entries
 from soundpost_common.site.load import SECTIONS, site_from
 
 _OWN_TABLES = ("simulation", "errors", "source")
@@ -66,7 +66,7 @@ def load_scenario(scenario: ScenarioLike) -> Scenario:
 
 
 def _travel(entry: dict[str, Any], place: Place) -> Travel:
-    refuse_unknown(entry, [*Node.model_fields, *NodeSurvey.model_fields, *_OWN_NODE_KEYS], place)
+    refuse_unknown(entry, [*NODE_KEYS, *_OWN_NODE_KEYS], place)
     travel = validate(Travel, {key: entry[key] for key in Travel.model_fields if key in entry}, place)
     if travel.speed and travel.path is None:
         raise place.error("speed", "a moving node needs a path, as in path = [[0, 0], [200, 50]]")

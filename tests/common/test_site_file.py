@@ -95,6 +95,26 @@ def test_a_node_without_a_height_stands_level_with_the_others(tmp_path):
     assert [node.position[2] for node in load(tmp_path, nodes).nodes] == [0, 0, 5]
 
 
+def test_an_origin_without_a_height_is_not_put_at_sea_level(tmp_path):
+    nodes = "[[node]]\nid = 'a'\nlatitude = 40\nlongitude = -105\nheight = 1500\n" + GATE
+    for origin, up in (("[40, -105]", 0), ("[40, -105, 0]", 1500)):
+        assert [node.position[2] for node in load(tmp_path, f"[site]\norigin = {origin}\n{nodes}").nodes] == [up, 0]
+
+
+@pytest.mark.parametrize("start", ["'20260528_202640'", "20260528202640", "1780000000"])
+def test_a_start_may_be_copied_from_a_file_name(tmp_path, start):
+    assert load(tmp_path, f"{GATE}timezone = 'UTC'\nstart = {start}").nodes[0].start == 1_780_000_000
+
+
+def test_a_table_of_nodes_may_have_ranges_and_words_for_nothing(tmp_path):
+    (tmp_path / "n.csv").write_text("id,x,y,channels,start,array\nNA,0,0,2-5,NA,-\n")
+    (node,) = load(tmp_path, "[site]\nnodes = 'n.csv'").nodes
+    assert (node.id, node.channels, node.start) == ("NA", (2, 3, 4, 5), None)
+    (tmp_path / "n.csv").write_text("name,station,x,y\na,b,0,0\n")
+    with pytest.raises(InputError, match=r"Rename one\.$"):  # there is no --column to offer
+        load(tmp_path, "[site]\nnodes = 'n.csv'")
+
+
 def test_a_grid_is_scaled_and_turned_to_true_north(tmp_path):
     nodes = "".join(f"[[node]]\nid = {k}\nposition = [300000, {6e6 + 1000 * k}]\n{MICS}" for k in (0, 1))
     zone = "[[zone]]\nname = 'z'\npolygon = [[300000, 6000000], [300000, 6001000], [301000, 6000000]]"
@@ -140,6 +160,11 @@ def test_nodes_from_a_table_take_further_keys_from_the_site_file(tmp_path):
         (GATE + "[baering]", "line 4: baering: there is no such key. Did you mean 'bearing'?"),
         ("temperature = 3\n" + GATE, "below a line that says [site]"),
         (GATE + "[fusion]\nmethod = 'cauchi'", "line 5: [fusion] method: there is no 'cauchi'. Did you mean 'cauchy'?"),
+        (GATE + "temperature = 3", "node 'gate' temperature: this key belongs elsewhere"),
+        (GATE + 'audio = "D:\\trap\\north"', "line 4: node 'gate' audio: a backslash"),
+        (GATE + "start = 20260528", "'2026-05-28T00:00:00' has no time zone"),
+        (GATE + "[site]\nsurveyed = 2026-05-28", 'Add north = "magnetic"'),
+        (GATE.replace("0, 0", "492000, 4491000") + "[site]\norigin = [40, -105]", "crs"),
         (GATE + "detect = ['transients']", "Did you mean 'transient'?"),
         (GATE + "detect = ['bearing']", "Add mics"),
         (GATE + "[bearing]\nband = [500, 40]", "low frequency first"),

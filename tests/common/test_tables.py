@@ -152,6 +152,7 @@ def test_dates_are_not_guessed(tmp_path):
         ("node,x,y,time\na,0,0,2026-05-28 10:00\nb,0,0,2026-05-28 10:00+02:00", "some times name their zone"),
         ("node,x,y,date,time\na,0,0,2026-05-28,1.5", "no time of day"),
         ("node,lat,lon,bearing\na,-105,40,3", "not swapped"),
+        ("node,x,y,time (samples)\na,0,0,4", "cannot be converted"),
         ("node,x,bearing\na,0,4", "no 'north' column"),
         ("node,x,y,angle\na,0,0,4", "--column"),
         ('{"node": "a", "x": 0, "y": 0, "time": 1}\n{"node": "a", "x', "line 2: this is not one whole JSON object"),
@@ -163,6 +164,23 @@ def test_dates_are_not_guessed(tmp_path):
 def test_a_bad_table_is_told_where_and_what_to_do(tmp_path, text, message):
     with pytest.raises(InputError, match=f"table.csv.*{re.escape(message)}"):
         read(tmp_path, text)
+
+
+def test_a_header_may_give_the_hemisphere(tmp_path):
+    frame = read_measurements(saved(tmp_path, "Lat (S),Lon (°W),bearing\n33.1,70.1,45")).frame
+    assert (frame.latitude, frame.longitude) == (-33.1, -70.1)
+
+
+def test_degrees_under_x_and_y_are_noticed_and_nameless_nodes_stay_apart(tmp_path, caplog):
+    text = "X,Y,Azimuth\n-105.1,40.5,45\n-105.099,40.5,315"
+    assert [each.node for each in read(tmp_path, text)] == ["-105.1/40.5", "-105.099/40.5"]
+    assert "--crs EPSG:4326" in caplog.text
+    assert read(tmp_path, text, crs="EPSG:4326")[1].east == pytest.approx(84.8, abs=0.1)
+
+
+def test_a_path_in_a_grid_is_not_taken_for_site_metres(tmp_path):
+    with pytest.raises(InputError, match=r"line 2.*from the origin"):
+        read_path(saved(tmp_path, "time,Easting,Northing\n1,492000,4491000"), Frame(40, -105))
 
 
 def test_bad_rows_are_all_reported_and_skipped_only_on_request(tmp_path, caplog):

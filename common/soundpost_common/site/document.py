@@ -107,7 +107,7 @@ def parse(path: Path) -> tuple[dict[str, Any], Place]:
 
 def refuse_unknown(keys: Iterable[str], known: Iterable[str], place: Place) -> None:
     """Raise at the first key that is not known, and offer the nearest one that is."""
-    known = list(known)
+    known = list(dict.fromkeys(known))
     for key in keys:
         if key not in known:
             advice = suggestion(_OTHER_WORDS[key] if _OTHER_WORDS.get(key) in known else key, known)
@@ -129,7 +129,11 @@ def validate(model: type[S], table: Any, place: Place) -> S:
     except ValidationError as error:
         raise _explained(error, model, place) from None
     folder = place.path.absolute().parent
-    paths = {key: moved for key, value in section if (moved := _anchored(value, folder)) is not value}
+    paths = {}
+    for key, value in section:
+        with place.about(key):
+            if (moved := _anchored(value, folder)) is not value:
+                paths[key] = moved
     return section.model_copy(update=paths) if paths else section
 
 
@@ -165,6 +169,8 @@ def _spelled(value: Any, annotation: Any) -> Any:
 
 def _anchored(value: Any, folder: Path) -> Any:
     if isinstance(value, Path):
+        if min(str(value)) < " ":
+            raise InputError("a backslash in double quotes is an escape. Write the path with forward slashes")
         path = Path(str(value).replace("\\", "/"))  # one site file serves Windows and Linux alike
         return Path.home().joinpath(*path.parts[1:]) if path.parts[:1] == ("~",) else folder / path
     if isinstance(value, tuple) and value and isinstance(value[0], Path):

@@ -59,9 +59,12 @@ class ZoneSurvey(Section):
     polygon_degrees: Corners | None = None
 
 
+NODE_KEYS = tuple(Node.model_fields | NodeSurvey.model_fields)
+
+
 def node_from(entry: dict[str, Any], place: Place, general: GeneralSettings, survey: Survey) -> Node:
     """One node, from its [[node]] table."""
-    refuse_unknown(entry, [*Node.model_fields, *NodeSurvey.model_fields], place)
+    refuse_unknown(entry, NODE_KEYS, place)
     keys = dict(entry)
     where = validate(NodeSurvey, {key: keys.pop(key) for key in NodeSurvey.model_fields if key in keys}, place)
     keys["position"] = _position(where, place, survey, has_height=len(entry.get("position", ())) == 3)
@@ -142,15 +145,25 @@ def table_entries(path: Path) -> Iterator[Entry]:
     on_grid = "east" in sheet or "latitude" not in sheet
     sheet.require(*(("east", "north") if on_grid else ("latitude", "longitude")))
     for row in sheet.rows:
-        entry: dict[str, Any] = {key: row.text(key) for key in _TEXT_COLUMNS if row.text(key)}
+        entry: dict[str, Any] = {key: row.text(key) for key in _TEXT_COLUMNS if row.has(key)}
+        entry["id"] = row.text("id")  # NA is a fair name
         entry |= {key: row.number(key) for key in _NUMBER_COLUMNS if row.has(key)}
-        entry |= {key: re.findall(r"\w+", row.text(key)) for key in _LIST_COLUMNS if row.has(key)}
+        entry |= {key: _listed(row.text(key)) for key in _LIST_COLUMNS if row.has(key)}
         height = row.optional("up")
         if on_grid and (row.has("east") or "latitude" not in sheet):
             entry["position"] = [row.number("east"), row.number("north"), *([] if height is None else [height])]
         else:
             entry |= {"latitude": row.number("latitude"), "longitude": row.number("longitude"), "height": height}
         yield entry, Place(path, "", "node", title=f"node {row.text('id')!r}", line=row.line)
+
+
+def _listed(cell: str) -> list[str]:
+    """The words or numbers in a cell, with a range such as 1-4 written out."""
+    words: list[str] = []
+    for first, last, word in re.findall(r"(\d{1,3}) *(?:[-\u2013:]|to|\.\.) *(\d{1,3})|(\w+)", cell):
+        step = 1 if word or int(first) <= int(last) else -1
+        words += [word] if word else map(str, range(int(first), int(last) + step, step))
+    return words
 
 
 def toml_entries(tables: Any, top: Place, name: str) -> Iterator[Entry]:

@@ -42,8 +42,9 @@ class GeneralSettings(Section):
             raise ValueError("the origin is not on the globe. Give [latitude, longitude, height], in that order")
         if self.wind_speed and self.wind_from is None:
             raise ValueError("wind_speed needs wind_from, the compass direction from which the wind blows")
-        if self.declination is not None and self.north != "magnetic":
-            raise ValueError('declination is for headings read from a compass. Add north = "magnetic", or remove it')
+        if (self.declination is not None or self.surveyed) and self.north != "magnetic":
+            key = "surveyed" if self.surveyed else "declination"
+            raise ValueError(f'{key} is for headings read from a compass. Add north = "magnetic", or remove it')
         if self.north == "magnetic" and self.declination is None and self.surveyed is None:
             raise ValueError("magnetic north needs the declination, or the day of the survey: surveyed = 2026-05-28")
         return self

@@ -9,7 +9,7 @@ from soundpost_common.geodesy import Frame
 from soundpost_common.site.bearing import BearingSettings
 from soundpost_common.site.document import Place, parse, refuse_unknown, validate
 from soundpost_common.site.doppler import DopplerSettings
-from soundpost_common.site.entries import Entry, node_from, table_entries, toml_entries, zone_from
+from soundpost_common.site.entries import NODE_KEYS, Entry, node_from, table_entries, toml_entries, zone_from
 from soundpost_common.site.fusion import FusionSettings
 from soundpost_common.site.general import GeneralSettings
 from soundpost_common.site.map import MapSettings
@@ -61,10 +61,13 @@ def site_from(tables: dict[str, Any], top: Place) -> Site:
         for name, model in SECTIONS.items()
         if name in tables or name != "mqtt"
     }
-    with replace(top, table="site").about("crs"):
-        survey = Survey(general.origin and Frame(*general.origin), general.crs, general.north, general.declination)
     entries = _node_entries(tables, top, general)
-    survey.height = _first_height(entries)
+    height = _first_height(entries, on_grid=general.crs is not None)
+    frame = None
+    if general.origin:
+        frame = Frame(*general.origin[:2], general.origin[2] if len(tables["site"]["origin"]) == 3 else height)
+    with replace(top, table="site").about("crs"):
+        survey = Survey(frame, general.crs, general.north, general.declination, height)
     nodes = tuple(node_from(entry, place, general, survey) for entry, place in entries)
     _refuse_twins([node.id for node in nodes], entries, "id")
     zone_entries = list(toml_entries(tables.get("zone", []), top, "zone"))
@@ -85,12 +88,16 @@ def site_from(tables: dict[str, Any], top: Place) -> Site:
 
 def _refuse_strays(tables: dict[str, Any], top: Place) -> None:
     """Refuse unknown tables, and say where a key belongs that stands above all tables."""
-    models: dict[str, type[Section]] = {"site": GeneralSettings, **SECTIONS}
     for key, value in tables.items():
-        homes = [name for name, model in models.items() if key in model.model_fields]
-        if homes and key != "nodes" and not isinstance(value, dict):
-            raise top.error(key, f"this key belongs in a table. Move it below a line that says [{homes[0]}]")
-    refuse_unknown(tables, [*models, "node", "zone"], top)
+        if key != "nodes" and not isinstance(value, dict):
+            _refuse_misplaced(key, top)
+    refuse_unknown(tables, ["site", *SECTIONS, "node", "zone"], top)
+
+
+def _refuse_misplaced(key: str, place: Place) -> None:
+    models: dict[str, type[Section]] = {"site": GeneralSettings, **SECTIONS}
+    if homes := [f"[{name}]" for name, model in models.items() if key in model.model_fields]:
+        raise place.error(key, f"this key belongs elsewhere. Move it below a line that says {' or '.join(homes)}")
 
 
 def _node_entries(tables: dict[str, Any], top: Place, general: GeneralSettings) -> list[Entry]:
@@ -98,6 +105,8 @@ def _node_entries(tables: dict[str, Any], top: Place, general: GeneralSettings) 
     entries = list(table_entries(general.nodes)) if general.nodes else []
     rows = {entry.get("id"): index for index, (entry, _) in enumerate(entries)}
     for entry, place in toml_entries(tables.get("node", []), top, "node"):
+        for key in sorted(entry.keys() - {*NODE_KEYS, "name"}):  # what is added at the file's end lands in a node
+            _refuse_misplaced(key, place)
         if (index := rows.pop(str(entry.get("id")), None)) is None:
             entries.append((entry, place))
             continue
@@ -113,12 +122,13 @@ def _node_entries(tables: dict[str, Any], top: Place, general: GeneralSettings) 
     return entries
 
 
-def _first_height(entries: Iterable[Entry]) -> float:
-    """The height for an origin that the file does not give, so that a node without one is not put at sea level."""
+def _first_height(entries: Iterable[Entry], *, on_grid: bool) -> float:
+    """The height for an origin that the file gives none, so that a node without one is not put at sea level."""
     for entry, _ in entries:
         match entry:
             case {"height": int() | float() as height} | {"position": [_, _, int() | float() as height]}:
-                return float(height) if abs(height) < _HIGHEST else 0.0
+                if on_grid or "position" not in entry:
+                    return float(height) if abs(height) < _HIGHEST else 0.0
     return 0.0
 
 

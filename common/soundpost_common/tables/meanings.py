@@ -12,12 +12,13 @@ from soundpost_common.tables.rows import Sheet
 
 log = logging.getLogger(__name__)
 
+_BY_NORTH = ("compass bearing", "true bearing", "magnetic bearing")
 _USUAL: Names = {
     **NODE,
     "east": PLACE["east"],
     "north": PLACE["north"],
     **WHEN,
-    "bearing": ("azimuth", "azi", "az", "direction", "doa", "compass bearing", "true bearing", "magnetic bearing"),
+    "bearing": ("azimuth", "azi", "az", "brg", "direction", "doa", *_BY_NORTH),
     "frequency": ("freq", "f0", "pitch"),
     "event": ("event id", "group", "group id"),
     **PLACE,
@@ -30,6 +31,7 @@ NAMES: Names = {**_USUAL} | {
     field.name: () for cls in MEASUREMENT_KINDS.values() for field in fields(cls) if field.name not in _USUAL
 }
 _QUANTITIES = {"bearing": "angle", "frequency": "frequency", "east": "length", "north": "length", "up": "length"}
+_UNKNOWN_SIZES = ("samples", "sample", "frames", "ticks", "px", "pixels", "nm")  # nm: nautical miles or nanometres
 CHOOSE = "If it has another name, add --column NAME=HEADER."
 
 
@@ -60,6 +62,9 @@ def _settle_units(sheet: Sheet, north: North) -> None:
             )
     if "bearing" in sheet and columns["bearing"].unit in ("mil", "mils"):
         raise InputError(f"{sheet.path}: a circle may have 6000 or 6400 mils. Give the bearings in degrees.")
+    for name in ("east", "north", "up", "time"):
+        if name in sheet and columns[name].unit in _UNKNOWN_SIZES:
+            raise InputError(f"{sheet.path}: '{columns[name].header}' cannot be converted. Give metres and seconds.")
     if "bearing" in sheet and "mag" in columns["bearing"].header.lower() and north != "magnetic":
         log.warning(
             "%s: '%s' is taken from true north. For a compass, add --north magnetic.",

@@ -15,7 +15,7 @@ from pydantic import TypeAdapter, ValidationError
 from soundpost_common.errors import InputError, suggestion
 from soundpost_common.geodesy import Frame
 from soundpost_common.records import MEASUREMENT_KINDS, Measurement
-from soundpost_common.survey import North, Survey
+from soundpost_common.survey import North, Survey, look_like_degrees
 from soundpost_common.tables.clock import TableClock
 from soundpost_common.tables.jsonl import is_json, json_sheet
 from soundpost_common.tables.meanings import CHOOSE, NAMES, settle
@@ -60,7 +60,7 @@ def read_measurements(
         declination: degrees by which magnetic north is east of true north; by default from each row's place and date.
         skip_bad_rows: warn of bad rows and go on, in place of refusing the table.
     """
-    path = Path(path)
+    path, columns = Path(path), columns or {}
     for name, given, known in (("north", north, get_args(North)), ("dates", dates or "dmy", get_args(DateOrder))):
         if given not in known:
             raise InputError(f"--{name} cannot be '{given}'. {suggestion(given, known)}")
@@ -78,7 +78,7 @@ def read_measurements(
         sheet = read_sheet(path, NAMES, columns, text=text, lazy=True)
     zone = parse_zone(timezone) if isinstance(timezone, str) else timezone
     clock = TableClock(sheet, zone, dates, "If they are local, add --timezone.")
-    reader = _Reader(sheet, survey, clock, columns or {})
+    reader = _Reader(sheet, survey, clock, columns)
     measurements, blank = [], []
     for row in sheet.rows:
         try:
@@ -89,6 +89,11 @@ def read_measurements(
         except InputError as error:
             bad.append(error)
     _report(sheet, measurements, bad, blank, skip=skip_bad_rows)
+    if survey.frame is None and look_like_degrees({(each.east, each.north) for each in measurements}):
+        log.warning(
+            "%s: the places are read as metres, but look like degrees. For those, add --crs EPSG:4326.",
+            path,
+        )
     return Table(measurements, survey.frame)
 
 
@@ -128,7 +133,7 @@ class _Reader:
         for name in ("node", "event"):
             if name in self._sheet and not row.text(name) and (name == "node" or "kind" not in self._sheet):
                 raise row.error(f"{self._sheet.columns[name].header} is empty. Fill in the {name}, or remove the row.")
-        node = row.text("node") or f"{east:.1f} {north:.1f}"
+        node = row.text("node") or self._places.name(row)
         event = row.text("event") or None
         return MEASUREMENT_KINDS[kind](node=node, time=time, east=east, north=north, up=up, event=event, **values)
 

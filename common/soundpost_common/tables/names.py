@@ -28,6 +28,7 @@ UNITS: Mapping[str, tuple[str, float]] = {
     "mm": ("length", 0.001),
     "mi": ("length", 1609.344),
     **dict.fromkeys(("ft", "feet"), ("length", 0.3048)),
+    **dict.fromkeys(("yd", "yards"), ("length", 0.9144)),
     **dict.fromkeys(("deg", "degrees", "dd"), ("angle", 1.0)),
     **dict.fromkeys(("rad", "radians"), ("angle", math.degrees(1))),
     **dict.fromkeys(("gon", "grad"), ("angle", 0.9)),

@@ -25,9 +25,8 @@ class TablePlaces:
 
     def place(self, row: Row) -> tuple[float, float, float]:
         """A row's east, north and up."""
-        in_degrees = self._has_degrees and not (row.has("east") and row.has("north"))
-        names = ("latitude", "longitude") if in_degrees else ("east", "north")
-        key = (in_degrees, row.number(names[0]), row.number(names[1]))
+        key = self._given(row)
+        in_degrees = key[0]
         if not self._tied and (not in_degrees) in self._kinds:
             raise row.error("some places are in metres and some in degrees. Give them all in one way.")
         if key not in self._known:
@@ -42,3 +41,13 @@ class TablePlaces:
         if up is not None and frame is not None and (in_degrees or self._survey.crs):
             up -= frame.height
         return (*self._known[key], up or 0.0)
+
+    def name(self, row: Row) -> str:
+        """A name for a row's place, by which it can be found in the table."""
+        return "{1:z.12g}/{2:z.12g}".format(*self._given(row))
+
+    def _given(self, row: Row) -> tuple[bool, float, float]:
+        """Whether the place is in degrees, and its two numbers."""
+        in_degrees = self._has_degrees and not (row.has("east") and row.has("north"))
+        first, second = ("latitude", "longitude") if in_degrees else ("east", "north")
+        return in_degrees, row.number(first), row.number(second)

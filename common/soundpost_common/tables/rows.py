@@ -28,6 +28,7 @@ FORMULA = re.compile(r"'*[\s=+\-@]")
 
 _DELIMITERS = ",;\t| "
 _HEADER_WITHIN = 60  # lines of title and notes that may stand above the header
+_SOUTH_OR_WEST = re.compile("(?:deg|degrees)?(?:s|south|w|west)")  # as the unit in a header: Lon (°W)
 _MISSING = frozenset(("", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "\u2013", "\u2014", "\\n"))
 
 
@@ -59,7 +60,7 @@ class Sheet:
         self.header = list(header)
         self.delimiter = delimiter
         self.rows: list[Row] = []
-        self.columns = _match(path, self.header, names, chosen or {})
+        self.columns = _match(path, self.header, names, chosen)
 
     def __contains__(self, name: str) -> bool:
         return name in self.columns
@@ -134,6 +135,7 @@ class Row:
         try:
             if name in ("latitude", "longitude"):
                 value = parse_degrees(text, "NS" if name == "latitude" else "EW")
+                value = -abs(value) if _SOUTH_OR_WEST.fullmatch(self.sheet.columns[name].unit) else value
             else:
                 value = self._parse(name, text)
         except ValueError as error:
@@ -176,6 +178,7 @@ def read_sheet(
     Args:
         names: the wanted columns, each with the other headers that mean it.
         columns: the user's own choices, from name to header. 'A+B' joins two columns, and '' means none.
+            None where the user has no way to choose.
         text: the file's text, if it has been read already.
         lazy: leave `Row.check_width` to the caller, who can then report all bad rows together.
     """
@@ -231,9 +234,9 @@ def _unguarded(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and FORMULA.match(cell) else cell
 
 
-def _match(path: Path, header: list[str], names: Names, chosen: Mapping[str, str]) -> dict[str, Column]:
+def _match(path: Path, header: list[str], names: Names, choices: Mapping[str, str] | None) -> dict[str, Column]:
     """Take the user's choices, then exact names, then the usual other names. Two of the same rank are refused."""
-    columns = {}
+    columns, chosen = {}, choices or {}
     for name, choice in chosen.items():
         if name not in names:
             raise InputError(f"--column {name}={choice}: no column means '{name}'. {suggestion(name, names)}")
@@ -252,7 +255,8 @@ def _match(path: Path, header: list[str], names: Names, chosen: Mapping[str, str
         found = [k for k, (whole, bare, _) in enumerate(spellings) if k not in barred and {whole, bare} & words]
         if len(found) > 1:
             both = " and ".join(f"'{header[k]}'" for k in found)
-            raise InputError(f"{path}: {both} could each be the {name}. Rename one, or add --column {name}=HEADER.")
+            option = "" if choices is None else f", or add --column {name}=HEADER"
+            raise InputError(f"{path}: {both} could each be the {name}. Rename one{option}.")
         if found:
             columns[name] = Column(header[found[0]], (found[0],), spellings[found[0]][2])
             taken.add(found[0])
