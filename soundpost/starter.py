@@ -1,12 +1,15 @@
 """A commented site file to start from."""
 
+import glob
 import json
 import os
+import re
 from pathlib import Path
 
 from soundpost_common.errors import InputError
 from soundpost_common.text import natural_order
 from soundpost_node.audio.files.sound import probe
+from soundpost_node.audio.files.stamps import without_time
 from soundpost_node.audio.files.takes import audio_paths
 
 _SETTINGS = """\
@@ -70,13 +73,13 @@ device = "USB"
 def init_site(folder: Path | str = ".") -> Path:
     """Write site.toml in a folder, and return its path. An existing file is never replaced.
 
-    Each folder of recordings there, or else each audio file, becomes a node that lacks only its place.
+    Each folder of recordings there, or else each recorder's files, becomes a node that lacks only its place.
     """
     folder = Path(folder)
     path = folder / "site.toml"
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        nodes = "".join(_node(name, source, folder) for name, source in _recordings(folder).items())
+        nodes = "".join(_node(name, source, folder) for name, source in _recordings(folder))
         text = _SETTINGS.format(name=_quoted(folder.resolve().name or "site")) + (nodes or _EXAMPLE_NODES)
         with path.open("x", encoding="utf-8", errors="replace") as file:
             file.write(text)
@@ -87,15 +90,27 @@ def init_site(folder: Path | str = ".") -> Path:
     return path
 
 
-def _recordings(folder: Path) -> dict[str, Path]:
+def _recordings(folder: Path) -> list[tuple[str, Path]]:
     """Node names and their audio. A lone folder, such as 'recordings', is looked into."""
     visible = [path for path in folder.iterdir() if not path.name.startswith((".", "$"))]
     sources = [path for path in visible if path.is_dir() and not (path / "pyvenv.cfg").exists() and audio_paths(path)]
     if len(sources) == 1:
         return _recordings(sources[0])
-    sources = sources or [path for path in audio_paths(folder / "*.*") if path.parent == folder]
-    sources.sort(key=lambda path: natural_order(path.name))
-    return {path.name if path.is_dir() else path.stem: path for path in sources}
+    found = [(path.name, path) for path in sources] or _recorders(folder)
+    return sorted(found, key=lambda node: natural_order(node[0]))
+
+
+def _recorders(folder: Path) -> list[tuple[str, Path]]:
+    """Files whose names differ only in their times are one recorder's, and get a glob that matches no other's."""
+    found = {}
+    for path in audio_paths(folder / "*.*"):
+        if path.parent == folder:
+            before, after = without_time(path.stem)
+            time = re.sub("[0-9A-F]", "?", path.stem[len(before) :].removesuffix(after))
+            pattern = f"{glob.escape(before)}{time}{glob.escape(after)}{path.suffix.lower()}" if time else path.name
+            name = "-".join(filter(None, (part.strip("_-. $") for part in (before, after))))
+            found[folder / pattern] = name or folder.resolve().name
+    return [(name, pattern) for pattern, name in found.items()]
 
 
 def _node(name: str, source: Path, folder: Path) -> str:

@@ -28,7 +28,8 @@ def site(folder, first="", rest="", every=MICS, places=((0, 0), (100, 0), (50, 9
 
 
 def test_a_sound_site_has_no_findings(tmp_path):
-    checkup = check_site(site(tmp_path))
+    dented = "[[zone]]\nname = 'z'\npolygon = [[0.1, 0], [90.3, 0], [40, 30.7], [90, 80], [0, 80]]"
+    checkup = check_site(site(tmp_path, rest=dented))
     assert checkup.findings == ()
     assert [(file.node, file.start, file.origin) for file in checkup.files] == [(k, 1.78e9, "file name") for k in "abc"]
 
@@ -56,6 +57,9 @@ def test_a_sound_site_has_no_findings(tmp_path):
         ({"rest": "[fusion]\nhttp = '0.0.0.0:7402'"}, "error", "soundpost keys"),
         ({"rest": "[mqtt]\nhost = 'localhost'\nca_file = 'gone.pem'"}, "error", "ca_file"),
         ({"rest": "[[zone]]\nname = 'z'\npolygon = [[9e4, 0], [9e4, 9], [8e4, 0]]"}, "warning", "beyond the hearing"),
+        ({"rest": "[[zone]]\nname = 'z'\npolygon = [[0, 0], [9, 9], [9, 0], [0, 9]]"}, "warning", "edges cross"),
+        ({"rest": "[[zone]]\nname = 'z'\npolygon = [[40, 5], [40.01, 5], [40, 5.01]]"}, "warning", "polygon_degrees"),
+        ({"rest": "[map]\ntiles = 'http://localhost/{z}/{x}/{y}'"}, "warning", "tiles are not shown"),
     ],
 )
 def test_faults_are_found(tmp_path, keys, level, message):
@@ -87,6 +91,23 @@ def test_the_starting_file_is_sound_and_is_never_replaced(tmp_path):
     with pytest.raises(InputError, match="there already"):
         init_site(path.parent)
     assert load_site(path).frame is not None
+
+
+@pytest.mark.parametrize(
+    ("names", "nodes"),
+    [
+        (["A_{}.wav", "A_2_{}.WAV", "{}_b[1].wav"], ["A", "A_2", "b[1]"]),
+        (["{}.WAV"], ["card"]),
+    ],
+)
+def test_files_in_one_folder_are_sorted_into_recorders(tmp_path, names, nodes):
+    (tmp_path / "card").mkdir()
+    for name in names:
+        for time in ("20260528_202640", "20260529_060000"):
+            soundfile.write(tmp_path / "card" / name.format(time), NOISE, 2000)
+    path = init_site(tmp_path)
+    path.write_text(re.sub("# (position|timezone)", r"\1", path.read_text()))
+    assert [file.node for file in check_site(path).files] == [node for node in nodes for _ in range(2)]
 
 
 def test_folders_of_recordings_become_nodes_that_lack_only_their_places(tmp_path):

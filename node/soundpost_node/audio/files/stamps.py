@@ -136,6 +136,12 @@ def _broadcast(chunk: bytes, rate: int) -> Stamp | None:
     return Stamp(midnight + timedelta(seconds=by_clock), "BWF origination time", 1.0, note=note)
 
 
+def without_time(stem: str) -> tuple[str, str]:
+    """What stands before and after the time in a file's name, which one recorder's files share."""
+    match = _HEXADECIMAL_NAME.fullmatch(stem) or _NAME.search(stem)
+    return (stem[: match.start()], stem[match.end() :]) if match else (stem, "")
+
+
 def _named(stem: str) -> Stamp | None:
     if _HEXADECIMAL_NAME.fullmatch(stem) and not stem.isdigit():  # early AudioMoths wrote Unix seconds
         return Stamp(datetime.fromtimestamp(int(stem, 16), UTC), "file name", 1.0)
