@@ -71,8 +71,10 @@ def _findings(plan: Plan, coverage: Coverage) -> Iterator[str]:
         yield "One more node would not be enough to help."
         return
     east, north = coverage.next_node
-    globe = " ({:.5f}, {:.5f})".format(*plan.site.frame.to_globe(east, north)) if plan.site.frame else ""
-    yield f"The best place for one more node is position = [{east:z.0f}, {north:z.0f}]{globe}."
+    place = f"position = [{east:z.0f}, {north:z.0f}]"
+    if plan.site.frame:  # where `position` may be in a grid, or not allowed at all
+        place = "latitude = {:.5f}, longitude = {:.5f}".format(*plan.site.frame.to_globe(east, north))
+    yield f"The best place for one more node is {place}."
     yield f"With it, {_reach(plan, coverage.next_error)}."
 
 

@@ -1,12 +1,15 @@
 """Plans, against the closed forms of simple layouts."""
 
 import math
+import re
 
 import numpy as np
 import pytest
 
 from soundpost.planning import plan
+from soundpost.planning.page import summary
 from soundpost_common.errors import InputError
+from soundpost_common.geodesy import Frame
 from soundpost_common.records import Arrival
 from soundpost_common.site import Node, Site
 from soundpost_common.site.bearing import BearingSettings
@@ -97,3 +100,9 @@ def test_the_command_writes_a_page_in_which_names_stay_text(tmp_path):
     page = (tmp_path / "plan.html").read_text("utf-8")
     assert "<h1>&lt;b&gt;Mill&lt;/b&gt;</h1>" in page
     assert page.count("<img") == 2
+
+
+def test_the_next_node_of_a_site_on_the_globe_is_given_in_degrees():
+    made = plan(site(DIAMOND[:3], frame=Frame(40, -105)))
+    found = re.search(r"latitude = (\S+), longitude = (\S+)\.", " ".join(summary(made)))
+    assert made.site.frame.to_metres(*map(float, found.groups())) == pytest.approx(made.coverages[0].next_node, abs=1)
