@@ -93,6 +93,14 @@ def test_with_wild_times_the_error_nears_the_bound_and_the_ellipse_is_honest(sig
     assert np.trace(event.cov) < 8 * bound
 
 
+@pytest.mark.parametrize("count", [4, 8])
+def test_a_sigma_that_is_far_too_hopeful_widens_the_ellipse(count):
+    errors = np.random.default_rng(4).normal(0, 0.005, count)
+    event = locate_event(heard(ring(count, 300), [40, 10], 0, errors, sigma=2e-5), FLAT)
+    assert len(event.nodes) == count
+    assert np.linalg.norm(event.position - [40, 10]) < 3 * np.sqrt(np.trace(event.cov))
+
+
 def test_a_nodes_echo_is_passed_over():
     places = ring(5, 80)
     event = locate_event([*heard(places, [9, 4]), arrival(places, 2, 0.6), arrival(places, 0, -0.4)], FLAT)

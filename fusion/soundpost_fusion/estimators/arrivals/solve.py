@@ -21,7 +21,7 @@ SCALES = np.append(0.0, np.geomspace(2.5e-5, 0.1, 25))
 COARSE = slice(0, None, 3)
 """The rungs on which to search."""
 
-_TRUST_IN_SIGMA = 0.95  # the prior probability that stated sigmas are the whole error
+_TRUST_IN_SIGMA = 0.999  # the prior probability that stated sigmas are the whole error
 _CREDIBLE = 0.9  # the share of the posterior over scales that enters the covariance
 _MIRROR_ODDS = np.log(20.0)  # a second solution is stated unless it is less likely than this
 _DISTINCT = 16.0  # squared Mahalanobis distance beyond which a solution is another one
@@ -69,13 +69,15 @@ def locate_event(arrivals: Sequence[Arrival], options: Options, *, trust_sigmas:
     heard = Heard.of(sorted(arrivals, key=lambda arrival: (arrival.node, arrival.time)), options)
     _require_enough(heard, np.ones(len(arrivals), bool))
     prior = scale_prior(heard.aperture / options.speed_of_sound)
-    if trust_sigmas and all(arrival.sigma for arrival in arrivals):
-        prior = (1 - _TRUST_IN_SIGMA) * prior + _TRUST_IN_SIGMA * (SCALES == 0)
+    trust = _TRUST_IN_SIGMA if trust_sigmas and all(arrival.sigma for arrival in arrivals) else 0.0
     # A wild arrival could have fallen anywhere in the time that the arrivals span.
     odds = np.full(len(arrivals), max(float(np.ptp(heard.ranges)), 2 * heard.aperture))
-    solution = solve(heard, odds, prior, all_starts(heard))
-    if options.method != "ls":
-        _require_agreement(solution)
+    twins = all_starts(heard)
+    solution = solve(heard, odds, (1 - trust) * prior + trust * (SCALES == 0), twins)
+    if trust and not _agreed(solution):  # the stated sigmas may just be too hopeful
+        solution = solve(heard, odds, prior, twins)
+    if options.method != "ls" and not _agreed(solution):
+        raise NoEstimate("inconsistent", "the times do not agree on a position; check the nodes' clocks and places")
     return replace(as_event(refit(solution, options.method)), event=arrivals[0].event)
 
 
@@ -106,7 +108,8 @@ def solve(heard: Heard, odds: Floats, prior: Floats, twins: Floats) -> Solution:
     belief = np.exp(belief - belief.max())
     belief /= belief.sum()
     order = np.argsort(-belief)
-    credible = order[: np.searchsorted(np.cumsum(belief[order]), _CREDIBLE) + 1]
+    borne_out = belief[0] > 0.5  # the stated sigmas are then the whole error
+    credible = order[: 1 if borne_out else np.searchsorted(np.cumsum(belief[order]), _CREDIBLE) + 1]
     best, weights = int(order[0]), belief[credible] / belief[credible].sum()
     near = weights * (_separation(rungs, best)[credible] < _DISTINCT)
     state = near @ rungs.states[credible] / near.sum()
@@ -181,11 +184,10 @@ def _require_enough(heard: Heard, used: Mask) -> None:
         raise NoEstimate("too_few_nodes", f"{size}-D needs {size + 1} nodes or two arrays, and {count} heard the sound")
 
 
-def _require_agreement(solution: Solution) -> None:
+def _agreed(solution: Solution) -> bool:
     """Any smallest set fits exactly, so one that had to leave other nodes out proves nothing."""
     heard = solution.heard
-    if redundancy(heard, solution.used) < min(redundancy(heard, np.ones_like(solution.used)), 1):
-        raise NoEstimate("inconsistent", "the times do not agree on a position; check the nodes' clocks and places")
+    return redundancy(heard, solution.used) >= min(redundancy(heard, np.ones_like(solution.used)), 1)
 
 
 def _separation(fits: Fits, row: int) -> Floats:

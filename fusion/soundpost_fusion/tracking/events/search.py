@@ -91,11 +91,11 @@ def search(
     checked = spare > 0
     usual = _SOUND_RATE + checked * _activity(anchor.arrival, heard, recent)
     score += np.log((usual + _repeat_rate(heard, fits.states, repeated)) / speed)
-    score -= _FLATTERY * spare + ~checked * np.where(members.sum(1) == len(heard.firsts) + len(silent), *_UNCHECKED)
+    score -= ~checked * np.where(members.sum(1) == len(heard.firsts) + len(silent), *_UNCHECKED)
     for best in np.argsort(-score).tolist():
         if members[best, row] and redundancy(heard, members[best]) >= 0:
             chosen = tuple(pulses[index] for index in np.flatnonzero(members[best]))
-            total = float(score[best]) + _burst_credit(chosen, ears)
+            total = float(score[best]) + _burst_credit(chosen, ears) - _FLATTERY * int(spare[best])
             return Candidate(total, chosen, tuple(pulses), heard, fits.states[best], prior)
     return None
 
