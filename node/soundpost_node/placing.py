@@ -37,7 +37,7 @@ def against_wind(measurement: Measurement, site: Site) -> Measurement:
     drift, rise = np.array([*site.wind, 0.0]) / site.speed_of_sound, math.radians(measurement.elevation or 0.0)
 
     def ray(angle: float) -> Floats:
-        return direction(math.radians(angle), rise) - drift
+        return np.asarray(direction(math.radians(angle), rise) - drift)
 
     corrected = _with_angles(measurement, lambda angle: compass_degrees(bearing_of(ray(angle))))
     if measurement.elevation is None:

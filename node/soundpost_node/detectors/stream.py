@@ -50,10 +50,12 @@ class Decimator:
     """Lowers the rate by the largest whole factor that keeps everything up to `highest` Hz, without delay.
 
     Output frame k is centred on input frame k * factor, wherever the stream was entered. The filter is a Kaiser
-    window design that holds aliases down by over 50 dB, applied as one matrix product over its phases.
+    window design that holds aliases down by over 50 dB, applied as a banded matrix that makes a group of
+    output frames at a time.
     """
 
     _SPAN = 11  # output frames under the filter
+    _GROUP = 16
     _OVERSAMPLING = 3.0
     _BETA = 5.4
 
@@ -67,7 +69,9 @@ class Decimator:
         taps[: len(offsets)] = np.sinc(offsets / self.factor) * np.i0(
             self._BETA * np.sqrt(1 - (2 * offsets / size) ** 2)
         )
-        self._phases = (taps / taps.sum()).reshape(self._SPAN, self.factor).astype(np.float32)
+        self._filter = np.zeros((self._GROUP, self._reach(self._GROUP)), np.float32)
+        for frame, row in enumerate(self._filter):
+            row[frame * self.factor :][:size] = taps / taps.sum()
         self._input = SampleBuffer()
 
     def push(self, block: Block) -> Block:
@@ -78,13 +82,20 @@ class Decimator:
         held.append(block)
         first = -(-(held.first + self._centre) // self.factor)
         begin = first * self.factor - self._centre
-        rows = max((held.end - begin) // self.factor, 0)
-        count = max(rows - self._SPAN + 1, 0)
-        output = np.zeros((count, channels), np.float32)
+        count = max((held.end - begin) // self.factor - self._SPAN + 1, 0)
+        output = np.empty((count, channels), np.float32)
         if count:
-            frames = held.read(begin, begin + rows * self.factor).reshape(rows, self.factor, channels)
-            parts = self._phases @ frames.transpose(1, 0, 2).reshape(self.factor, -1)
-            for lag, part in enumerate(parts.reshape(self._SPAN, rows, channels)):
-                output += part[lag : lag + count]
+            frames = np.ascontiguousarray(held.read(begin, held.end))
+            groups, rest = divmod(count, self._GROUP)
+            grouped = count - rest
+            shape, step = (groups, self._reach(self._GROUP), channels), self._GROUP * self.factor * frames.strides[0]
+            windows = np.lib.stride_tricks.as_strided(frames, shape, (step, *frames.strides), writeable=False)
+            np.matmul(self._filter, windows, out=output[:grouped].reshape(groups, self._GROUP, channels))
+            reach = self._reach(rest)
+            output[grouped:] = self._filter[:rest, :reach] @ frames[grouped * self.factor :][:reach]
             held.discard_before(begin + count * self.factor)
         return Block(output, self.rate, held.time_of(first * self.factor), first)
+
+    def _reach(self, outputs: int) -> int:
+        """The input frames under so many output frames."""
+        return (outputs + self._SPAN - 1) * self.factor
