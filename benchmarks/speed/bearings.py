@@ -1,36 +1,35 @@
-"""From samples to a bearing, beside pyroomacoustics and acoular: 8 microphones, 16 kHz, 300 to 3000 Hz, 1 degree."""
+"""From samples to a bearing, beside pyroomacoustics and acoular: 8 microphones, 16 kHz, 300 to 3000 Hz."""
 
+from collections import deque
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 import scipy.fft
 
+from benchmarks._waves import SPEED, plane_wave, recorded, ring
 from benchmarks.tools import cpu_seconds, print_table
 from soundpost_common.arrays import Floats
 from soundpost_common.site import Node, Site
 from soundpost_common.site.bearing import BearingSettings
 from soundpost_node.detectors.bearing import BearingDetector
 
-RATE, BLOCK, BAND, SPEED = 16000, 512, (300, 3000), 343.0
-_ANGLES = np.arange(8) * np.pi / 4
-MICS = 0.1 * np.stack([np.sin(_ANGLES), np.cos(_ANGLES)], 1)
+RATE, BLOCK, BAND = 16000, 512, (300, 3000)
+MICS = ring(8, 0.1)
+_WINDOW = np.hanning(BLOCK).astype(np.float32)
 
 Estimator = Callable[[Floats], float]
 
 
 def _snapshot(rng: np.random.Generator, bearing: float) -> Floats:
     """One second of noise from this compass bearing, at 0 dB against the microphones' own."""
-    leads = MICS @ [np.sin(np.radians(bearing)), np.cos(np.radians(bearing))] / SPEED
-    shifts = np.exp(2j * np.pi * np.outer(np.fft.rfftfreq(RATE, 1 / RATE), leads))
-    wave = np.fft.irfft(np.fft.rfft(rng.normal(size=RATE))[:, None] * shifts, axis=0)
-    return (0.05 * (wave + rng.normal(size=wave.shape))).astype(np.float32)
+    return recorded(rng, plane_wave(rng.normal(size=RATE), RATE, MICS, bearing))
 
 
 def _blocks(samples: Floats) -> Floats:
     """(microphones, bins, blocks), without overlap and in single precision: the cheapest input a peer can have."""
-    blocks = samples[: len(samples) // BLOCK * BLOCK].T.reshape(len(MICS), -1, BLOCK)
-    return scipy.fft.rfft(blocks * np.hanning(BLOCK).astype(np.float32)).transpose(0, 2, 1)
+    blocks = np.ascontiguousarray(samples[: len(samples) // BLOCK * BLOCK].T).reshape(len(MICS), -1, BLOCK)
+    return scipy.fft.rfft(blocks * _WINDOW).transpose(0, 2, 1)
 
 
 def _ours() -> Estimator:
@@ -39,13 +38,20 @@ def _ours() -> Estimator:
     return lambda samples: np.degrees(detector.directions(samples)[0].bearing)
 
 
-def _pyroomacoustics(name: str) -> Estimator:
+def _own_blocks(samples: Floats) -> Floats:
+    """The same from pyroomacoustics' own transform at half overlap, as its direction-finding example makes them."""
+    from pyroomacoustics.transform import stft
+
+    return np.array([stft.analysis(channel, BLOCK, BLOCK // 2).T for channel in samples.T])
+
+
+def _pyroomacoustics(name: str, transform: Callable[[Floats], Floats] = _blocks) -> Estimator:
     import pyroomacoustics
 
     finder = pyroomacoustics.doa.algorithms[name](MICS.T, RATE, BLOCK, c=SPEED, num_src=1, n_grid=360)
 
     def estimate(samples: Floats) -> float:
-        finder.locate_sources(_blocks(samples), freq_range=list(BAND))
+        finder.locate_sources(transform(samples), freq_range=list(BAND))
         return 90 - np.degrees(finder.azimuth_recon[0])
 
     return estimate
@@ -75,12 +81,18 @@ def run(*, quick: bool, plots: Path) -> None:
     truth = rng.uniform(0, 360, 4 if quick else 40)
     snapshots = [_snapshot(rng, bearing) for bearing in truth]
     estimators = {"Soundpost": _ours(), "acoular Capon": _acoular()}
-    estimators |= {f"pyroomacoustics {name}": _pyroomacoustics(name) for name in ("SRP", "MUSIC", "NormMUSIC")}
-    transforms = cpu_seconds(lambda: [_blocks(samples) for samples in snapshots]) / len(truth)
+    for label, transform in (("its own STFT", _own_blocks), ("handed a minimal STFT", _blocks)):
+        for name in ("SRP", "MUSIC", "NormMUSIC"):
+            estimators[f"pyroomacoustics {name}, {label}"] = _pyroomacoustics(name, transform)
+    # All take turns, in short rounds, so that a change in the machine's load falls on all alike.
+    jobs = {"FFTs": _blocks} | estimators
+    seconds = dict.fromkeys(jobs, 0.0)
+    for batch in np.split(np.array(snapshots), len(truth) // 4):
+        for name, job in jobs.items():
+            seconds[name] += cpu_seconds(lambda job=job, batch=batch: deque(map(job, batch), 0), 3) / len(truth)
     rows = []
     for name, estimate in estimators.items():
         errors = (np.array([estimate(samples) for samples in snapshots]) - truth + 180) % 360 - 180
-        seconds = cpu_seconds(lambda estimate=estimate: [estimate(samples) for samples in snapshots], 3) / len(truth)
-        rows.append([name, 1000 * seconds, seconds / transforms, float(np.sqrt(np.mean(errors**2)))])
-    header = ["Method", "ms a snapshot", "times the FFTs alone", "RMS error, degrees", "times Soundpost"]
-    print_table(header, [[*row, row[1] / rows[0][1]] for row in rows])
+        ratios = [seconds[name] / seconds[other] for other in ("Soundpost", "FFTs")]
+        rows.append([name, 1000 * seconds[name], *ratios, float(np.sqrt(np.mean(errors**2)))])
+    print_table(["Method", "ms a snapshot", "Times Soundpost", "Times the FFTs alone", "RMS error, degrees"], rows)
