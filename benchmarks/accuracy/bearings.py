@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 import soundpost
 from benchmarks.accuracy._roads import SIGMA, Run, recorded, with_outliers
@@ -106,7 +107,8 @@ def _errors(drive: Run, method: str) -> np.ndarray:
     # An estimate belongs to the second in which its sound arrived, so that every second of bearings can have one.
     nodes = np.array([[b.east, b.north] for b in drive.bearings]).reshape(-1, 2)
     delays = np.linalg.norm(drive.path(times)[:, None] - nodes, axis=-1).mean(1) / 343
-    second = np.clip(np.floor(times + delays - drive.start).astype(int), 0, drive.seconds - 1)
+    early = 0.5 * (method == "auto")  # it reports for the start of a snapshot, and the others for its middle
+    second = np.clip(np.floor(times + early + delays - drive.start).astype(int), 0, drive.seconds - 1)
     counts = np.bincount(second, minlength=drive.seconds)
     return np.bincount(second, squared, drive.seconds) / np.where(counts, counts, np.nan)
 
@@ -147,7 +149,9 @@ def _plot(studies: dict[str, dict[object, Outcome]], path: Path) -> None:
             axes.plot(list(study), errors, "o-", color=colour, label=method, ms=3, lw=2.2 if method == "auto" else 1)
         axes.plot(list(study), [_root_mean(outcome.bound) for outcome in study.values()], "k:", label="bound")
         axes.set(xlabel=name, ylabel="RMSE, m", yscale="log", xticks=list(study))
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axes.yaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_minor_formatter("")
         axes.grid(alpha=0.3, which="both")
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=9, frameon=False)
     figure.savefig(path, dpi=90)

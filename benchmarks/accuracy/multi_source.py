@@ -85,7 +85,8 @@ def _scores(found: list[list[np.ndarray]], truth: np.ndarray) -> list[float]:
 def _soundpost(bearings: list[soundpost.Bearing]) -> list[list[np.ndarray]]:
     found: list[list[np.ndarray]] = [[] for _ in range(SECONDS)]
     for track in soundpost.locate(bearings, soundpost.Options(speed_of_sound=INSTANT)):
-        if 0 <= (second := int(track.time)) < SECONDS:
+        # A track is given for the start of its snapshot, and is scored at the middle, as the peer is.
+        if 0 <= (second := int(track.time + 0.25)) < SECONDS:
             found[second].append(track.position + (second + 0.5 - track.time) * np.array([track.v_east, track.v_north]))
     return found
 

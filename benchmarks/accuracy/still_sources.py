@@ -46,7 +46,7 @@ def run(*, quick: bool, plots: Path) -> None:
     axes.set(xlabel="Seconds", ylabel="Median error, m", yscale="log", ylim=(5, 600))
     axes.yaxis.set_major_formatter("{x:g}")
     axes.grid(alpha=0.3, which="both")
-    axes.legend(loc="lower left")
+    axes.legend(loc="upper right")
     figure.savefig(plots / "still-sources.png", dpi=90)
 
 
