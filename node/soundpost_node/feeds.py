@@ -29,7 +29,11 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_SLICE = 0.1  # seconds of real time between two pieces of a recording
+_SLICE = 0.1
+"""Seconds of a recording in a block. It is the same at any speed, because the last bits of a measurement depend on the
+blocks' edges, and the store knows a repeat by them."""
+
+_PACE = 0.05  # seconds of real time between parcels at least, unless they would hold over a second of audio
 _LONGEST_PAUSE = 1.0  # seconds of real time for a gap in a recording
 _MARGIN = 0.0007  # seconds; keeps a bookmark off the round times of measurements, where rounding would decide
 
@@ -163,17 +167,20 @@ class PlayedFeed(Feed):
             if resumed > -math.inf:
                 log.info("going on from %.0f s into the recording", resumed - self._recording.start)
             start = resumed - WARM_UP if resumed - WARM_UP > self._recording.start else None
-            due, reached = time.monotonic(), None
-            for block in self._recording.blocks(start, seconds=min(_SLICE * self._speed, 1.0)):
+            due, reached, told = time.monotonic(), None, -math.inf
+            for block in self._recording.blocks(start, seconds=_SLICE):
                 if block.end <= resumed:
                     self._held += self.pipeline.push(block)
                     continue
                 gap = 0.0 if reached is None else min(max(block.start - reached, 0) / self._speed, _LONGEST_PAUSE)
                 due, reached = due + gap + (block.end - block.start) / self._speed, block.end
-                if stop.wait(max(due - time.monotonic(), 0)):
+                telling = block.end - told >= min(_PACE * self._speed, 1.0)
+                if telling and stop.wait(max(due - time.monotonic(), 0)):
                     return
                 self._held += self._hear(block)
-                yield self._release(self.pipeline.progress - _MARGIN, resumed)
+                if telling:
+                    told = block.end
+                    yield self._release(self.pipeline.progress - _MARGIN, resumed)
             self._held += self.pipeline.flush()
         yield self._release(math.inf, resumed)
 

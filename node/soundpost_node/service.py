@@ -136,6 +136,8 @@ class _Service:
                 listener.join(0.02)
             self._take_parcels()
             self._spool.save(time.monotonic(), retry=True)
+            if unsaved := self._spool.unsaved:
+                log.error("%d measurements could be neither sent nor spooled", unsaved)
             bell.close()
             ring.close()
 

@@ -9,9 +9,12 @@ import subprocess
 import time
 from contextlib import ExitStack, closing
 from pathlib import Path
+from types import SimpleNamespace
 
 import msgpack
+import numpy as np
 import pytest
+import soundfile
 import zmq
 
 import soundpost
@@ -21,6 +24,8 @@ from soundpost_common.errors import InputError
 from soundpost_common.keys import Keys
 from soundpost_common.records import as_dict
 from soundpost_fusion.service.run import run_fusion
+from soundpost_node.audio.files import open_recording
+from soundpost_node.feeds import PlayedFeed
 from soundpost_node.link.spool import Spool
 from soundpost_node.service import run_node
 from support.link import (
@@ -88,6 +93,29 @@ def test_killing_either_side_loses_and_doubles_nothing(tmp_path):
     assert list(stored_measurements(site)) == measured(site, "a")
     with closing(Spool(tmp_path / "a.spool", 1, 1)) as spool:
         assert (spool.count, spool.bookmark) == (0, None)
+
+
+def test_a_recording_gives_the_same_measurements_at_any_speed(tmp_path):
+    """The store knows a repeat by its exact time and value, so not even the last bit may depend on the pace."""
+    rng, rate = np.random.default_rng(1), 8000
+    samples = rng.normal(0, 0.001, 12 * rate)
+    for first in rng.integers(0, 2000, 10) + rate * np.arange(1, 11):
+        samples[first : first + 800] += rng.normal(0, 0.2, 800) * np.exp(-np.arange(800) / 100)
+    soundfile.write(tmp_path / "a.wav", samples, rate)
+    site = make_site(tmp_path, {"a": {"audio": "a.wav", "start": EPOCH + 0.123, "detect": ["transient"]}})
+    node, never = (
+        site.node("a").model_copy(update={"mics": (), "channels": (1,)}),
+        SimpleNamespace(wait=lambda _: False),
+    )
+    slow, fast = (
+        [
+            row
+            for parcel in PlayedFeed(site, node, None, open_recording(site, node), speed, None).parcels(never)
+            for row in parcel.rows
+        ]
+        for speed in (1.7, 1000)
+    )
+    assert len(slow) == 10 and slow == fast
 
 
 @pytest.mark.parametrize(("arguments", "number"), [(["fusion"], signal.SIGINT), (["node", "a"], signal.SIGTERM)])

@@ -91,6 +91,11 @@ class Spool:
     def count(self) -> int:
         return self._saved - len(self._undeleted) + len(self._unsaved)
 
+    @property
+    def unsaved(self) -> int:
+        """Those of `count` that are only in memory."""
+        return len(self._unsaved)
+
     def append(self, rows: Sequence[bytes], now: float, bookmark: Bookmark | None = None) -> None:
         """Add measurements. They and the bookmark reach the disk together or not at all."""
         uptime = self._uptime.at(now)
