@@ -10,7 +10,7 @@ import subprocess
 import time
 from contextlib import closing, contextmanager, suppress
 from dataclasses import astuple
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta, timezone
 from functools import reduce
 from pathlib import Path
 
@@ -45,6 +45,12 @@ def test_a_log_is_interpolated_and_turns_the_short_way(tmp_path):
     assert astuple(poses.at(101)) == pytest.approx((10, 2, 4, 0))
     assert astuple(poses.at(104)) == (40, 8, 1, 30)
     assert poses.at(99.9) is poses.at(104.1) is poses.at(math.nan) is None
+
+
+def test_a_log_in_local_time_is_read_in_the_zone_of_the_site(tmp_path):
+    (tmp_path / "van.csv").write_text("time,east,north\n2026-05-28 22:26:40,0,0\n2026-05-28 22:26:44,40,0\n")
+    site = Site(timezone=timezone(timedelta(hours=2)))
+    assert open_poses(site, van(poses=tmp_path / "van.csv"), live=False).at(1_780_000_001).east == 10
 
 
 def test_a_hole_in_a_log_gives_no_pose_unless_the_node_was_parked(tmp_path):

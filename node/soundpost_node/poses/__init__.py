@@ -16,7 +16,7 @@ def open_poses(site: Site, node: Node, *, live: bool) -> Poses | None:
     if node.poses is not None:
         from soundpost_node.poses.logged import read_poses
 
-        return read_poses(node.poses, site.frame, node.position[2])
+        return read_poses(node.poses, site.frame, site.timezone, node.position[2])
     if node.gpsd is not None:
         raise InputError(
             f"{site.path}: node '{node.id}' moves, and gpsd cannot say where it was during a recording. "

@@ -1,6 +1,7 @@
 """Poses from a log that was kept beside a recording."""
 
 import math
+from datetime import tzinfo
 from pathlib import Path
 
 import numpy as np
@@ -66,9 +67,9 @@ class LoggedPoses:
         return np.where(latest >= 0, np.degrees(bearing_of(moved))[latest], np.nan)
 
 
-def read_poses(path: Path, frame: Frame | None, up: float) -> LoggedPoses:
+def read_poses(path: Path, frame: Frame | None, timezone: tzinfo | None, up: float) -> LoggedPoses:
     """The poses in a CSV or GPX file. `up` is the node's height if the file has none."""
-    log = read_path(path, frame)
+    log = read_path(path, frame, timezone)
     if len(set(zip(log.times.tolist(), log.sources, strict=True))) > len(np.unique(log.times)):
         raise InputError(f"{path} holds the paths of several sources. Give each moving node a log of its own.")
     positions = log.positions if log.positions[:, 2].any() else log.positions + np.array([0, 0, up])
