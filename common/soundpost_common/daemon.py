@@ -69,11 +69,13 @@ class SparseLog:
         self._log = log
         self._due: dict[object, float] = {}
 
-    def __call__(self, subject: object, message: str, *values: object, level: int = logging.WARNING) -> None:
-        """`subject` must come from a bounded set."""
-        if (now := time.monotonic()) >= self._due.get(subject, now):
+    def __call__(self, subject: object, message: str, *values: object, level: int = logging.WARNING) -> bool:
+        """Whether it was logged. `subject` must come from a bounded set."""
+        now = time.monotonic()
+        if due := now >= self._due.get(subject, now):
             self._due[subject] = now + _REPEAT
             self._log.log(level, message, *values)
+        return due
 
 
 def open_socket(context: zmq.Context[zmq.Socket[bytes]], kind: int, address: Address) -> zmq.Socket[bytes]:

@@ -121,6 +121,14 @@ def test_a_restart_resumes_the_track_without_a_gap_or_a_repeat(site, clean):
     assert [j.used for j in StoreReader(second.store.path).judged(EPOCH + 12, EPOCH + 13)] == [True] * 3
 
 
+def test_a_stop_right_after_fast_nodes_have_finished_still_gives_their_estimates(site):
+    station = Station(site, 20, speed=1000)
+    station.drive(range(20), settle=False)
+    station.core.estimate(station.clock())
+    station.core.stop()
+    assert list(stored_estimates(site))[-1].time > EPOCH + 18
+
+
 def test_playing_a_recording_again_gives_new_ids_even_after_a_crash_before_the_commit(site):
     first = Station(site, speed=1)
     first.core.commit = lambda: None

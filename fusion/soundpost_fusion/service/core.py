@@ -27,6 +27,7 @@ PING = 5.0  # seconds between pings of a node
 _FIRST_PINGS = 3  # come with a new process's first messages, to learn its clock and health soon
 _RESERVE = 1000  # track ids set aside on disk ahead of their use; a crash skips as many
 _SOON, _AT_LAST = 0.25, 1.2  # seconds between commits
+_LAST_TURNS = 5.0  # seconds that the engine gets at a stop, for what nodes have played ahead of it
 _RECENT = 60.0  # seconds; what is known of a clock now says nothing about an older backlog
 
 
@@ -146,6 +147,9 @@ class Core:
 
     def stop(self) -> None:
         """Give out what the engine has held back, and leave the store ready for the next run."""
+        deadline = self._clock().steady + _LAST_TURNS
+        while self.driver.busy and (now := self._clock().steady) < deadline:
+            self._emit(self.driver.turn(now))
         self.live.closed = True
         self._emit(self.driver.stop(self._clock().steady))
         self.commit(reserve=0)

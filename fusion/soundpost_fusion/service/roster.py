@@ -19,6 +19,7 @@ log = logging.getLogger(__name__)
 _SPOOL_FILLING = 0.5
 _LOOKS = 20  # nodes looked at in one call of `log_changes`, so that a large site delays no estimate
 _ABSENT = 60.0  # seconds after the start at which a node that was never heard is logged
+_STARTING = 10.0  # seconds that a node has to open its input and say so, before it is logged as unwell
 _TWINS = 10.0  # seconds for which two processes must take turns; the queue of one that was restarted empties sooner
 
 
@@ -39,6 +40,7 @@ class Member:
     ping_due: float = 0.0
     pings: int = 0
     lag: float = 0.0
+    started: float = -math.inf
     run: bytes = b""
     former_run: bytes = b""
     twins_since: float = math.inf
@@ -50,6 +52,8 @@ class Member:
         if caller.run == self.former_run:
             self.twins_since = now if now - self.twins_until > _TWINS else self.twins_since
             self.twins_until = now
+        else:
+            self.started = now
         self.run, self.former_run = caller.run, self.run
         self.live, self.ended, self.clock, self.pings, self.ping_due = not caller.speed, False, NodeClock(), 0, now
 
@@ -75,11 +79,12 @@ class Roster:
         self._began = min(self._began, now)
         for member in itertools.islice(self._turns, min(len(self.members), _LOOKS)):
             status = self.describe(member, now, None)
-            if status.state != member.logged and (status.state != "waiting" or now - self._began > _ABSENT):
-                member.logged = status.state
+            due = {"waiting": self._began + _ABSENT, "unwell": member.started + _STARTING}.get(status.state, now)
+            if status.state != member.logged and now >= due:
                 level = logging.WARNING if status.problems else logging.INFO
                 sentences = " ".join([f"node '{status.id}' is {status.state}.", *status.problems])
-                self._log((status.id, status.state), "%s", sentences, level=level)
+                if self._log((status.id, status.state), "%s", sentences, level=level):
+                    member.logged = status.state
 
     def up(self, member: Member, now: float) -> bool:
         """Whether a node has been heard lately."""
