@@ -68,3 +68,8 @@ def test_the_command_prints_the_real_headings(tmp_path, with_track):
     assert done.returncode == 0, done.stderr
     headings = [node["heading"] for node in tomllib.loads(done.stdout)["node"]]
     assert headings == pytest.approx(np.add(30, TWISTS), abs=0.5)
+
+
+def test_one_array_of_four_may_be_turned_right_round():
+    found = calibrate(observe([drive], SQUARE, TIMES, offsets=[2, -3, 170, 1], wild=0.05))
+    assert [bias.bearing for bias in found] == pytest.approx([2, -3, 170, 1], abs=0.7)

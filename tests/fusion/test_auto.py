@@ -196,3 +196,12 @@ def test_the_reason_for_no_track_is_logged(caplog):
     with caplog.at_level("INFO"):
         assert list(locate(parallel, Options())) == []
     assert "5 times (parallel)" in caplog.text
+
+
+def test_a_generator_beside_one_node_does_not_capture_the_track():
+    path, nodes = line([-120, -150], [6, 0]), np.array([[0, 0], [-110, -80], [0, 60]])
+    bearings = [  # as the source lines up with two nodes, it also passes through the generator's direction
+        replace(b, bearing=123.0) if b.node == "n1" and 14 < b.time - START < 27 else b
+        for b in observe([path], nodes, TIMES[:35], sigma=0.4)
+    ]
+    assert errors(tracks(bearings), path).max() < 8

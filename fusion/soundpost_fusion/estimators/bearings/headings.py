@@ -19,6 +19,7 @@ REVEALED = 3.0
 
 _ITERATIONS = 12
 _JITTER = 15.0  # 1/rad^2 for each bearing; noise alone gives a few, whatever its size
+_BINS = 90
 _LEASH = 0.5  # of its range: how far one step may be expected to move a crossing
 
 
@@ -51,9 +52,12 @@ def solve_headings(
     offsets = np.array([start.get(name, 0.0) for name in names.tolist()])
     redundancy = 1 - 2 * len(crossings) / len(angles)
     summing = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
-    for _ in range(_ITERATIONS):
+    for iteration in range(_ITERATIONS):
         view = sight(positions[groups, None], places[:, None], np.zeros((len(groups), 1)), 1.0)
         errors, slopes = wrap(angles - offsets[nodes] - view.bearing[:, 0]), view.bearing_jacobian()[:, 0]
+        if iteration == 0:
+            jumps = _jumps(nodes, errors)
+            offsets, errors = wrap(offsets + jumps), wrap(errors - jumps[nodes])
         scale = max(float(np.median(np.abs(errors / sigmas))) / 0.6745 / np.sqrt(redundancy), 0.7)
         distances = view.distance[:, 0]
         ranges = summing @ distances / np.bincount(groups)
@@ -83,6 +87,16 @@ def solve_headings(
             break
     solved = zip(offsets.tolist(), np.sqrt(np.diag(cov)).tolist(), strict=True)
     return dict(zip(names.tolist(), solved, strict=True)), positions
+
+
+def _jumps(nodes: Ints, errors: Floats) -> Floats:
+    """For each node, the angle at which its errors plainly gather, where that is not zero. No descent would find it."""
+    bins = np.rint(errors / (2 * np.pi) * _BINS).astype(int) % _BINS
+    counts = np.bincount(nodes * _BINS + bins, minlength=(nodes.max() + 1) * _BINS).reshape(-1, _BINS)
+    near = counts + np.roll(counts, 1, 1) + np.roll(counts, -1, 1)
+    best = (near + counts / 2).argmax(1)
+    gathered = near[np.arange(len(near)), best] > np.maximum(2 * near[:, 0] + 3, counts.sum(1) / 2)
+    return np.asarray(np.where(gathered, wrap(best * (2 * np.pi / _BINS)), 0))
 
 
 def _beyond_jitter(information: Floats, gradient: Floats, counts: Ints) -> tuple[Floats, Floats]:

@@ -10,10 +10,12 @@ from soundpost_common.records import Bias
 from soundpost_fusion.estimators.bearings.headings import HEADING_SIGMA, Crossing, solve_headings
 from soundpost_fusion.estimators.bearings.sightings import Sightings
 from soundpost_fusion.estimators.sight import sight
+from soundpost_fusion.tracking.auto.belief import Belief
 
 _PER_CELL = 12  # a source that stays put tells nothing new, and its noise would pass for movement
 _MOST_CELLS = 400
 _MOST_NODES = 12
+_FEWEST = 6  # crossings: with fewer, one wild bearing would pass for an offset
 _GROWTH = 0.15  # solve again when this share of the crossings is new
 
 
@@ -38,14 +40,19 @@ class Headings:
         offsets, sigmas = np.array(known).reshape(-1, 2).T
         return offsets, sigmas**2
 
-    def note(self, raw: Sightings, corrected: Sightings, rows: Ints, motion: Floats, time: float) -> None:
-        """These rows were bearings to a source with this motion at this time."""
-        if not self.enabled or len(set(raw.nodes[rows].tolist())) < 3:
+    def note(self, raw: Sightings, corrected: Sightings, used: Ints, strays: Ints, belief: Belief) -> None:
+        """A target `used` these rows. Those that nothing explains, from its other nodes, count too: a node that is
+        far off its heading gives no others."""
+        supporters = set(raw.nodes[used].tolist())
+        if len(supporters) < 3:
             return
-        seen, flat = corrected.select(rows[:_MOST_NODES]), motion[:, :2]
+        rows = np.append(
+            used[:_MOST_NODES], [r for r in strays[:_MOST_NODES] if raw.nodes[r] not in supporters]
+        ).astype(int)
+        seen, flat, time = corrected.select(rows), belief.motion(belief.chances @ belief.means)[:, :2], belief.time
         view = sight(flat, seen.places[:, :2], seen.heard + (seen.epoch - time), seen.speed_of_sound)
-        offsets = (raw.angles - corrected.angles)[rows[:_MOST_NODES]]
-        sigmas = raw.sigmas[rows[:_MOST_NODES]]
+        offsets = (raw.angles - corrected.angles)[rows]
+        sigmas = raw.sigmas[rows]
         angles = view.bearing + seen.residuals(view.bearing) + offsets
         # Moving each node by the source's motion since its sound left makes this a crossing at one instant.
         crossing = Crossing(seen.nodes.tolist(), flat[0] - view.offset, angles, sigmas, flat[0])
@@ -59,7 +66,7 @@ class Headings:
 
     def revise(self, *, at_end: bool = False) -> bool:
         """Solve again if enough is new, and say whether that was so."""
-        if not self._new or (not at_end and self._new < _GROWTH * sum(map(len, self._cells.values()))):
+        if not self._new or (not at_end and self._new < max(_GROWTH * sum(map(len, self._cells.values())), _FEWEST)):
             return False
         crossings = [crossing for cell in self._cells.values() for crossing in cell]
         solved, positions = solve_headings(crossings, {node: known[0] for node, known in self._known.items()})

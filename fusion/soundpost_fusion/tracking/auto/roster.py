@@ -7,6 +7,7 @@ import numpy as np
 from soundpost_fusion.tracking.auto.target import Target
 
 _LEAD = 0.45  # nodes' worth of support by which a target must beat one that wants the same bearings
+_CHALLENGE = 5  # steps that a challenger must last, by which time a steady local source among its bearings is known
 _CONVINCING = 12.0  # a score that bearings which point anywhere reach once in 160,000 births, at most
 _SAME_SOURCE = 12.0  # squared sigmas
 _TWIN_REACH = 70.0  # metres for each second of travel time, a fifth of the range: targets farther apart are not twins
@@ -50,7 +51,7 @@ class Roster:
                 continue
             rivals = [t for t in self.confirmed + self.tentative if t in target.rivals]
             serious = [t for t in rivals if t.number or (len(t.support) > 1 and _credible(t))]
-            if any(t.votes > target.votes - _LEAD for t in serious):
+            if any(t.votes > target.votes - _LEAD or (t.number and target.steps < _CHALLENGE) for t in serious):
                 self.contested = True
             else:
                 self._confirm(target, rivals)

@@ -13,7 +13,7 @@ from soundpost_fusion.tracking.auto.belief import Belief
 from soundpost_fusion.tracking.auto.scan import Scan
 
 _MOST_WARPS = 6  # arrays whose lasting errors one target keeps track of
-_LEAST_WARP = 0.25  # degrees: 5 mm in a 2 m array, and none is set down better
+_LEAST_WARP = 0.4  # degrees: about 7 mm in a 2 m array, and none is set down better
 _MISTIMING = 0.03  # of a snapshot
 _PITCH_FLOOR = 1.5e-4  # relative: sound cards differ by this much in rate
 _READING_FLOOR = 6e-4  # relative: the Doppler detector also smooths over more than a snapshot

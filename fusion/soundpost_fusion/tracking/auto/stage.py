@@ -106,11 +106,14 @@ class AutoStage:
             # A poor fit says little about a node that offered other bearings too: the wrong one may have been chosen.
             choices = np.where(verdict.surprises > 4, crowding[rows], 1)
             self._trust.learn_scatter(rows, verdict.surprises, verdict.redundancy / choices**2)
-            used, belief = rows[verdict.used], target.belief
+            used = rows[verdict.used]
             residuals[rows], explained[used] = verdict.residuals, True
             # A track that fits badly, or rests on two nodes while others object, may be a ghost: it can be challenged.
             settled[used] = target.strain < _STRAINED and (len(used) > 2 or (len(used) == 2 and not target.objections))
-            self._headings.note(raw, scan.sightings, used, belief.motion(belief.chances @ belief.means), belief.time)
+        for target, prospect in zip(targets, candidates, strict=True) if self._headings.enabled else ():
+            held, near = np.isin(prospect.rows, list(target.held)), prospect.rows[: 2 * len(target.held)]
+            strays = near[primary[near] & ~explained[near]]
+            self._headings.note(raw, scan.sightings, prospect.rows[held], strays, target.belief)
         judged = np.isfinite(residuals) & primary
         helpful = np.bincount(scan.slots, explained)[scan.slots] > 0
         self._trust.learn_wildness(raw.angles.tolist(), explained, helpful, judged)
@@ -123,7 +126,9 @@ class AutoStage:
         targets = self._roster.tentative
         everything = prospects(targets, scan, self._options.max_range)
         for target, prospect in zip(targets, everything, strict=True):
-            mine = likeliest(prospect, free, scan)
+            # A node's steady local source is no witness against a track that is passing through its direction.
+            challenging = any(rival.number for rival in target.rivals)
+            mine = likeliest(prospect, free & ~(challenging & (scan.local > scan.clutter)), scan)
             rows = prospect.rows[mine]
             verdict = target.update(scan, rows, prospect.residuals[mine], scan.sightings.sigmas[rows] ** 2)
             take_stock(target, scan, verdict, prospect, self._options.smooth)
