@@ -87,7 +87,7 @@ class Keys:
 
     def holders(self, role: Role) -> dict[bytes, str]:
         """Who is let in, by public key. A file that cannot be read lets nobody in."""
-        holders = {}
+        holders: dict[bytes, str] = {}
         for path in sorted((self.folder / role).glob("*.key")):
             try:
                 name = unquote(path.name.removesuffix(".key"))
@@ -125,6 +125,8 @@ class Keys:
             data = path.read_bytes()
             if path.suffix != ".key" and os.name == "posix" and path.stat().st_mode & 0o006:
                 log.warning("%s is open to every user of this computer; run chmod 600 on it", path)
+        except PermissionError:
+            raise InputError(f"{path}: this user may not read it. Make the service's user its owner.") from None
         except OSError as error:
             raise InputError(
                 f"{path}: cannot read it ({error.strerror}). Run `soundpost keys {self._site.path}` at the base "

@@ -149,6 +149,15 @@ def test_a_store_that_is_moved_away_is_whole_and_a_new_one_is_begun(site, store)
     assert [m for m, _ in StoreReader(archive).timed()] == heard[:2] and list(stored_measurements(site)) == heard[2:]
 
 
+def test_another_writer_only_puts_off_a_commit(site, store):
+    store.add_estimates([TRACK] * 700, EPOCH)
+    with closing(sqlite3.connect(store.path)) as browser:
+        browser.execute("BEGIN IMMEDIATE")
+        assert not write(store, [bearing("a", EPOCH)]) and "locked" in store.problem
+    assert write(store, []) and store.behind  # the first try after a failure is a small one
+    assert write(store, []) and len(list(stored_estimates(site))) == 700
+
+
 def test_damaged_rows_are_left_out_with_a_warning(site, store, caplog):
     heard = [bearing(node, EPOCH) for node in "ab"]
     store.add_estimates([TRACK, TRACK], EPOCH)

@@ -140,6 +140,7 @@ class Store:
 
     def _open(self) -> sqlite3.Connection:
         self._database = SCHEMA.open(self.path)
+        self._database.execute("PRAGMA busy_timeout = 20")  # milliseconds; another writer must not hold up estimates
         self._file = file_id(self.path)
         for table in _TABLES:
             self._uptime.resume(self._database, table)

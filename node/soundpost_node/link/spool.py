@@ -85,7 +85,7 @@ class Spool:
                     "or set [fusion] spool to another folder."
                 ) from None
             self._fail(error)
-        self.bookmark = self._saved_bookmark
+        self.bookmark: Bookmark | None = self._saved_bookmark
 
     @property
     def count(self) -> int:
