@@ -100,7 +100,8 @@ def _loose(batch: Batch, scene: Scene, explanation: Explanation) -> Floats:
 def _taken(batch: Batch, explanation: Explanation) -> Floats:
     """(k, n) how many bearings each source takes from the node and snapshot of each bearing."""
     _, scans = np.unique(batch.slot * len(batch.centres) + batch.node, return_inverse=True)
-    return np.array([np.bincount(scans, shares)[scans] for shares in explanation.shares]).reshape(-1, len(scans))
+    taken = np.array([np.bincount(scans, shares)[scans] for shares in explanation.shares], float)
+    return taken.reshape(-1, len(scans))
 
 
 def _strays(batch: Batch, explanation: Explanation) -> Mask:
