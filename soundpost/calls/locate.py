@@ -15,7 +15,7 @@ from soundpost_common.arrays import Floats
 from soundpost_common.errors import InputError, NoEstimate
 from soundpost_common.geometry import turn
 from soundpost_common.records import Arrival, Event
-from soundpost_common.site import Node, Site
+from soundpost_common.site import Node, Site, as_site
 from soundpost_fusion.engine import on_globe
 from soundpost_fusion.estimators.arrivals import locate_event
 from soundpost_fusion.estimators.arrivals.heard import travel_time
@@ -28,12 +28,13 @@ _NEIGHBOURS = 12  # nodes compared with the one that detected a call
 _SLACK = 0.02  # seconds of clock and survey error beyond the travel time between two nodes
 
 
-def locate_calls(site: Site, detections: Path | str, options: Options | None = None) -> Iterator[Event]:
+def locate_calls(site: Site | Path | str, detections: Path | str, options: Options | None = None) -> Iterator[Event]:
     """Locate the calls in a CSV file or a Raven selection table, from the site's recordings.
 
     Each row's stretch of sound is sought in the recordings of the nodes around it. A call that is listed for several
     nodes gives one event, whose `time` is when the start of its first row was emitted.
     """
+    site = as_site(site)
     nodes = [node for node in site.nodes if node.audio and not node.poses]
     if not nodes:
         raise InputError(f"{site.path}: calls are located from recordings. Give the nodes an `audio` key.")
