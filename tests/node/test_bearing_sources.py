@@ -1,12 +1,17 @@
 """Several sources at one array, and the spectra that tell them apart."""
 
+from dataclasses import astuple
+
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
+from soundpost_common.wire import as_sent
 from soundpost_node.detectors.bearing.array import Layout
 from soundpost_node.detectors.bearing.scan import Scanner
 from soundpost_node.detectors.bearing.spectrum import Capon, Music
-from support.arrays import SPEED, delays, hiss, listen, noise, off, ring
+from support.arrays import SPEED, delays, hiss, listen, noise, off, ring, tone
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -64,6 +69,36 @@ def test_a_5_cm_array_separates_sources_45_degrees_apart_untuned(rng):
     assert by_snapshot(found) == pytest.approx(np.tile([225, 270], (8, 1)), abs=3)
 
 
+def test_an_array_with_height_finds_a_faint_source_in_another_part_of_the_band(rng):
+    mics = rng.uniform(-0.4, 0.4, (7, 3))
+    sound = hiss(rng, delays(mics, 40, 30), 4000, 2, (200, 900), 20)
+    sound += hiss(rng, delays(mics, 200, -10), 4000, 2, (1000, 1200), 3)
+    found = listen(sound + noise(rng, sound), 4000, mics, band=(200, 1200), max_sources=3)
+    angles = np.array([(bearing.bearing, bearing.elevation) for bearing in found])
+    assert angles == pytest.approx(np.array([(40, 30), (200, -10)] * 2), abs=1)
+
+
+@given(
+    seed=st.integers(0, 999),
+    size=st.integers(2, 7),
+    width=st.sampled_from([0.01, 0.1, 2, 30]),
+    axes=st.integers(1, 3),
+    snr=st.sampled_from([-5, 10, 120]),
+    snapshot=st.sampled_from([0.05, 0.3]),
+    band=st.sampled_from([(100, 150), (20, 950)]),
+    max_sources=st.sampled_from([1, 2, 8]),
+    spectrum=st.sampled_from(["capon", "music"]),
+    elevation=st.sampled_from([None, True]),
+)
+def test_whatever_the_array_and_settings_a_bearing_is_finite_and_can_be_sent(seed, size, width, axes, snr, **settings):
+    rng = np.random.default_rng(seed)
+    mics = width * rng.uniform(-0.5, 0.5, (size, 3)) * (np.arange(3) < axes)
+    sound = tone(delays(mics, seed), 2000, 0.3, 120, snr) + hiss(rng, delays(mics, 9), 2000, 0.3, (0, 999), snr - 10)
+    for bearing in listen(sound + noise(rng, sound), 2000, mics, **settings):
+        assert all(np.isfinite(value) for value in astuple(bearing) if isinstance(value, float))
+        assert off(as_sent(bearing).bearing, bearing.bearing) == pytest.approx(0, abs=0.01)
+
+
 def exact_coherence(mics, hertz, bearings, snr):
     vectors = np.exp(-2j * np.pi * hertz[:, None, None] * np.array([delays(mics, angle) for angle in bearings]))
     covariance = snr * vectors.transpose(0, 2, 1) @ vectors.conj() + np.eye(len(mics))
@@ -83,7 +118,7 @@ def test_music_has_two_peaks_where_capon_has_one():
 
 @pytest.mark.parametrize("size", [2, 5, 16])
 def test_the_capon_peak_is_that_of_the_formula(rng, size):
-    """The geometric mean of 1 / (v^H R^-1 v), by LAPACK in double precision on a grid of 0.02 degrees."""
+    """The geometric mean of 1 / (v^H R^-1 v), in double precision on a grid of 0.02 degrees."""
     mics, hertz = rng.uniform(-0.5, 0.5, (size, 2)), np.linspace(200, 600, 6)
     coherence, wavenumbers = exact_coherence(mics, hertz, [100, 112], 3.0), 2 * np.pi * hertz / SPEED
     inverses = np.linalg.inv(coherence.astype(complex) + 0.01 * np.eye(size))

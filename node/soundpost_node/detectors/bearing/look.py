@@ -20,7 +20,7 @@ _SAME_SPECTRUM = 0.16  # spread over the bands of one's share of their joint pow
 
 
 class Look:
-    """`wavenumbers` and `weights` are those of the bands.
+    """One snapshot's bands, with their wavenumbers and weights.
 
     `echoes` (bands, microphones, microphones) is the coherence of sound from all sides, for an array so small that
     this could pass for a source. `spill` (bands,) is the share of a source's power that its steering vector misses.

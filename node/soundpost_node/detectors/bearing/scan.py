@@ -15,7 +15,7 @@ from soundpost_node.detectors.bearing.array import Layout, steering
 from soundpost_node.detectors.bearing.spectrum import Spectrum, evaluate, quadratic_forms
 
 _TABLE_BYTES = 16e6  # above this, steering vectors are made afresh for the best bands only
-_BANDS_WITHOUT_TABLE = 12
+_BANDS_WITHOUT_TABLE, _STRETCHES = 12, 8
 _NEAREST = 1.5  # apertures: the closest source that is searched for
 _CLIMBS = 12
 _LONGEST_MOVE = 3.0  # steps
@@ -74,7 +74,7 @@ class Scanner:
     def coarse(self, spectrum: Spectrum, wavenumbers: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
         """The grid's peaks, highest first: directions (n, 2), heights from 0 to 1, and each band's lowest form."""
         if self._table is None:
-            chosen = np.argsort(-weights, kind="stable")[:_BANDS_WITHOUT_TABLE]
+            chosen = _best_bands(weights)
             vectors = steering(wavenumbers[chosen], self._leads)
             forms = evaluate(spectrum, lambda matrices: quadratic_forms(matrices[chosen], vectors))
             least = forms.min(1, keepdims=True)
@@ -102,9 +102,8 @@ class Scanner:
             step, done = steps[0], True
             for axis, (before, after) in enumerate(zip(sides[::2], sides[1::2], strict=True)):
                 bend = max(before + after - 2 * middle, 1e-9 * middle)
-                moved = direction[axis] + steps[axis] * min(
-                    max((before - after) / (2 * bend), -_LONGEST_MOVE), _LONGEST_MOVE
-                )
+                move = min(max((before - after) / (2 * bend), -_LONGEST_MOVE), _LONGEST_MOVE)
+                moved = direction[axis] + move * steps[axis]
                 moved = min(max(moved, self._seconds[0]), self._seconds[-1]) if axis else moved
                 if abs(moved - direction[axis]) > settled * steps[axis]:
                     done = False
@@ -143,6 +142,14 @@ class Scanner:
         trace = matrices.real.trace(axis1=1, axis2=2)[:, None]
         forms: Floats = ((self._table @ upper[:, :, None])[..., 0] + trace) @ self._upsampling
         return forms if forms.min() > 0 else np.maximum(forms, 1e-5 * trace)
+
+
+def _best_bands(weights: Floats) -> Ints:
+    """The best of each stretch of the spectrum, so that a loud source does not take them all, then the next best."""
+    ranks = weights.copy()
+    for stretch in np.array_split(ranks, min(_STRETCHES, len(ranks))):
+        stretch[stretch.argmax()] += 1
+    return np.argsort(-ranks, kind="stable")[:_BANDS_WITHOUT_TABLE]
 
 
 def _disagreement(scores: Floats) -> tuple[float, float]:

@@ -34,9 +34,9 @@ class Capon:
     @classmethod
     def of(cls, coherence: Complexes, loading: Floats, sources: int) -> "Capon":
         """The diagonal of each matrix is loaded, since few looks or a pure tone leave it singular."""
-        work = coherence.transpose(1, 2, 0).copy()
-        work.reshape(-1, len(coherence))[:: len(work) + 1] += loading
-        return cls(np.ascontiguousarray(_inverted(work).transpose(2, 0, 1)))
+        loaded = coherence.copy()
+        loaded.reshape(len(loaded), -1)[:, :: loaded.shape[-1] + 1] += loading[:, None]
+        return cls(np.linalg.inv(loaded))
 
     def score(self, forms: Floats, lowest: Floats) -> Floats:
         """The log of the Capon power."""
@@ -111,21 +111,6 @@ class Remainder:
 
 
 SPECTRA: dict[str, Callable[[Complexes, Floats, int], Spectrum]] = {"capon": Capon.of, "music": Music.of}
-
-
-def _inverted(work: Complexes) -> Complexes:
-    """Gauss-Jordan inverses of positive definite matrices (size, size, bands), in place.
-
-    They need no pivoting, so all bands go at once, which for small matrices is faster than a LAPACK call for each.
-    """
-    for pivot, row in enumerate(work):
-        column = work[:, pivot, None].copy()
-        work[:, pivot] = 0
-        row[pivot] = 1
-        scaled = row * (1 / column[pivot].real)
-        work -= column * scaled
-        row[:] = scaled
-    return work
 
 
 def quadratic_forms(matrices: Complexes, vectors: Complexes) -> Floats:
