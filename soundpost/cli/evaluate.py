@@ -9,7 +9,8 @@ import typer
 from soundpost.cli.options import Out
 from soundpost.evaluation import DEFAULT_GATE, evaluate
 from soundpost.evaluation.display import aligned, score_table
-from soundpost.output import destination, write_records
+from soundpost.output import destination, format_of, write_records
+from soundpost_common.errors import InputError
 
 Gate = Annotated[float, typer.Option(metavar="METRES", help="Within this an estimate belongs to a source.")]
 Events = Annotated[bool, typer.Option("--events", help="Take every row of the truth as an event.")]
@@ -29,10 +30,10 @@ def command(
     """Score estimates against the truth."""
     scores = evaluate(estimates, truth, site=site, gate=gate, events=events)
     out = None if str(out) == "-" else out
-    ending = out.suffix.lower() if out else ""
-    format = format or ("csv" if ending == ".csv" else "jsonl" if "json" in ending else "table")
-    if format == "table":
+    if (chosen := format or format_of(out)) == "geojson":
+        raise InputError(f"{out}: scores have no place on a map. Use .csv, .jsonl or .txt.")
+    if chosen == "table":
         with destination(out) as stream:
             stream.write(aligned(score_table(scores)))
     else:
-        write_records(map(asdict, scores), format, out)
+        write_records(map(asdict, scores), chosen, out)

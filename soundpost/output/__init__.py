@@ -14,9 +14,10 @@ from soundpost_common.errors import InputError, suggestion
 from soundpost_common.geodesy import Frame
 from soundpost_common.records import Estimate, Measurement, as_dict
 
-__all__ = ["destination", "write_records"]
+__all__ = ["destination", "format_of", "write_records"]
 
 _ENDINGS = {".jsonl": "jsonl", ".ndjson": "jsonl", ".json": "jsonl", ".csv": "csv", ".geojson": "geojson"}
+_ENDINGS |= dict.fromkeys(("", ".txt", ".log"), "table")
 
 
 def write_records(
@@ -28,7 +29,7 @@ def write_records(
     """Write records to stdout or a file, and return how many there were.
 
     Args:
-        format: table, jsonl, csv or geojson. By default the ending of `out` decides, or else it is a table.
+        format: table, jsonl, csv or geojson. By default the ending of `out` decides, and stdout gets a table.
         out: a file, which is replaced only once all records are written.
         frame: puts records that have no latitude and longitude on the globe, for GeoJSON.
     """
@@ -39,7 +40,7 @@ def write_records(
         "csv": write_csv,
         "geojson": lambda plain, stream: write_geojson(plain, stream, frame),
     }
-    format = format or _ENDINGS.get(path.suffix.lower() if path else "", "table")
+    format = format or format_of(out)
     if format not in writers:
         raise InputError(f"There is no format '{format}'. {suggestion(format, writers)}")
     count = 0
@@ -56,6 +57,13 @@ def write_records(
     with destination(path) as stream:
         writers[format](printable(stream), stream)
     return count
+
+
+def format_of(out: Path | str | None) -> str:
+    """The format that a file's ending asks for. Others, such as .kml, are refused: no program would open them."""
+    if (ending := Path(out or "").suffix.lower()) not in _ENDINGS:
+        raise InputError(f"{out}: no format ends in {ending}. Use .csv, .geojson, .jsonl or .txt, or add --format.")
+    return _ENDINGS[ending]
 
 
 def _is_known(value: Any) -> bool:

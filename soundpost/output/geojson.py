@@ -37,7 +37,7 @@ def write_geojson(records: Iterable[dict[str, Any]], stream: TextIO, frame: Fram
         if written or whole:
             stream.write(f"{'' if written else opening}\n]{crs}}}\n")
     if in_metres:
-        log.warning("The GeoJSON is in site metres. To put it on the globe, add origin to [site], or --crs to locate.")
+        log.warning("The GeoJSON is in site metres. For the globe, give [site] an origin or a crs, or locate --crs.")
 
 
 def _place(record: dict[str, Any], frame: Frame | None) -> list[float] | None:

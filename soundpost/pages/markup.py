@@ -6,6 +6,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from soundpost.output import destination
+from soundpost_common.errors import InputError
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline' data:"
 _STYLE = """
@@ -59,6 +60,14 @@ def table(rows: Sequence[Sequence[str]], most: int = 200) -> str:
 def embedded(page: str, title: str) -> str:
     """Another whole page, which is left out of print."""
     return f'<iframe class="screen" title="{escape(title)}" sandbox="allow-scripts" srcdoc="{escape(page)}"></iframe>'
+
+
+def check_destination(path: Path) -> None:
+    """Refuse a name that no browser would open, or that may well be that of the site file."""
+    if path.suffix.lower() not in ("", ".html", ".htm"):
+        raise InputError(f"{path}: the page is HTML. End its name with .html; a browser can print it as a PDF.")
+    if not path.parent.is_dir():
+        raise InputError(f"{path}: there is no folder {path.parent}. Make it, or choose another.")
 
 
 def write_page(path: Path, kind: str, title: str, parts: Iterable[str]) -> None:

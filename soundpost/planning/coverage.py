@@ -14,7 +14,7 @@ from soundpost_fusion.estimators.bearings import bound as bearings
 Kind = Literal["bearing", "arrival"]
 
 _SINGULAR = 1e-10  # determinant over squared trace, below which one direction is not measured
-_HEIGHT_KNOWN = np.ix_([0, 1, 3], [0, 1, 3])  # leaves east, north and time
+_UNKNOWN = [0, 1, 3]  # east, north and time; the height is taken as known
 _CANDIDATES = 21  # places tried along each side, in each of two rounds
 _MOST_POINTS = 1500  # of the area, by which each candidate is judged
 
@@ -37,7 +37,7 @@ class Sensing:
             still = points[heard, None, :2]
             fisher[heard, :2, :2] = bearings.information(still, place[None, :2], np.zeros(1), math.radians(self.sigma))
         else:
-            fisher[heard] = arrivals.information(offsets[heard], self.sigma)[:, *_HEIGHT_KNOWN]
+            fisher[heard] = arrivals.information(offsets[heard], self.sigma)[:, _UNKNOWN][:, :, _UNKNOWN]
         return fisher
 
     def total(self, points: Floats, places: Floats) -> Floats:

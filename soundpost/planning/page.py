@@ -35,6 +35,7 @@ def summary(plan: Plan) -> list[str]:
 
 
 def write_plan(plan: Plan, path: Path) -> None:
+    markup.check_destination(path)
     with styled():
         markup.write_page(path, "plan", plan.site.name, _parts(plan))
 

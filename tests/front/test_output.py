@@ -108,3 +108,10 @@ def test_every_kind_and_field_is_documented():
     kinds = {**ESTIMATE_KINDS, **MEASUREMENT_KINDS}
     names = {*kinds, *(field.name for cls in kinds.values() for field in fields(cls))}
     assert {name for name in names if f"`{name}`" not in manual} == set()
+
+
+def test_an_ending_that_promises_another_format_is_refused(tmp_path):
+    with pytest.raises(InputError, match="--format"):
+        write_records([], out=tmp_path / "tracks.kml")
+    assert not list(tmp_path.iterdir())
+    assert write_records([{"kind": "fix"}], "csv", tmp_path / "tracks.dat") == 1
