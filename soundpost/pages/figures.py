@@ -18,6 +18,7 @@ from soundpost_common.site import Site
 INK, SOFT, USED, REJECTED, EVENT, PASS = "#17212b", "#5d6b78", "#0d9488", "#dc2626", "#d9480f", "#7c3aed"
 TRACKS = ("#2563eb", "#c026d3", "#a16207", "#0e7490", "#4d7c0f", "#be185d")
 WIDTH = 11.0  # inches
+_LONGEST_NAME = 30
 _MOST_NAMES = 40  # of nodes on a map
 
 
@@ -65,19 +66,23 @@ def panels(count: int, height: float, columns: int = 2) -> tuple[Figure, list[Ax
     return figure, [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
 
 
+def short(name: str) -> str:
+    """A name that fits in a figure. Both ends are kept, since either may tell it from the others."""
+    name, half = "".join(filter(str.isprintable, name)), _LONGEST_NAME // 2
+    return name if len(name) <= _LONGEST_NAME else f"{name[:half]}…{name[1 - half :]}"
+
+
 def draw_site(axes: Axes, site: Site) -> None:
     """Nodes and zones on axes of metres."""
     backing = {"boxstyle": "round,pad=0.15", "facecolor": "white", "alpha": 0.75, "linewidth": 0}
+    style: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "bbox": backing, "in_layout": False}
     for zone in site.zones:
         axes.add_patch(Polygon(zone.polygon, fill=False, edgecolor=INK, linestyle=":", linewidth=1.3, zorder=3))
-        name = "".join(filter(str.isprintable, zone.name))[:40]
         corner = min(zone.polygon, key=lambda corner: corner[1])
-        axes.annotate(name, corner, (0, -12), textcoords="offset points", ha="center", color=SOFT, bbox=backing)
+        axes.annotate(short(zone.name), corner, (0, -12), color=SOFT, **style)
     east, north = ([node.position[axis] for node in site.nodes] for axis in (0, 1))
     few = len(site.nodes) <= _MOST_NAMES
     axes.scatter(east, north, 55 if few else 12, INK, marker="s", edgecolors="white", zorder=6, label="Node")
     for node in site.nodes if few else ():
-        axes.annotate(
-            node.id, node.position[:2], (0, 8), textcoords="offset points", ha="center", bbox=backing, zorder=6
-        )
+        axes.annotate(short(node.id), node.position[:2], (0, 8), zorder=6, **style)
     axes.set(xlabel="East (m)", ylabel="North (m)")

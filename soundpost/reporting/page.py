@@ -57,8 +57,7 @@ def report(
     first, last = -math.inf if start is None else start, math.inf if end is None else end
     if not first < last:
         raise InputError("The start is not before the end. Give the earlier time as the start.")
-    if not out.parent.is_dir():
-        raise InputError(f"{out}: there is no folder {out.parent}. Make it, or choose another.")
+    markup.check_destination(out)
     if truth is not None:
         read_path(truth, site.frame, site.timezone)  # a bad file should not be found only after a long replay
     options = options or Options.of(site)
@@ -122,6 +121,7 @@ def _playback(run: Run) -> str:
         "stored": run.span,
         "opens_at": times[-1] if times else run.span[0],
         "estimates": [as_dict(estimate) for estimate in estimates],
+        "sources": [as_dict(source) for source in plots.located(run, "source")],
         "measurements": [judged_document(judged) for judged in heard],
     }
     return markup.embedded(standalone_map(recording), "The map, with a slider to play it back")

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MultipleLocator
 
 from soundpost.evaluation.matching import Matching
-from soundpost.pages.figures import EVENT, INK, PASS, REJECTED, SOFT, TRACKS, USED, WIDTH, draw_site, panels
+from soundpost.pages.figures import EVENT, INK, PASS, REJECTED, SOFT, TRACKS, USED, WIDTH, draw_site, panels, short
 from soundpost.reporting.run import Run
 from soundpost.reporting.spectrogram import Spectrogram
 from soundpost_common.arrays import Floats
@@ -44,7 +44,7 @@ class TimeAxis:
         return datetime.fromtimestamp(time, self.zone).strftime(style)
 
     def apply(self, axes: Axes) -> None:
-        least = (self.end - self.start) / 6
+        least = (self.end - self.start) / 4.5
         step = next((step for step in _TICKS if step >= least), math.ceil(least / 86_400) * 86_400)
         style = "%H:%M:%S" if step < 60 else "%H:%M" if step < 86_400 else "%d %b"
         if self.end - self.start > 86_400 > step:
@@ -94,6 +94,10 @@ def overview(run: Run, matchings: Sequence[Matching]) -> Figure:
             east, north = places.T
             axes.scatter(east, north, size / (1 + 4 * many), colour, marker=marker, lw=0, label=label, rasterized=many)
             _ellipses(axes, found[:: 1 + len(found) // _MOST_ELLIPSES], colour)
+    moving = {node.id for node in run.site.nodes if node.poses or node.gpsd}
+    for own in (own for (node, _), own in run.sample.items() if node in moving):
+        path = np.array([(each.measurement.east, each.measurement.north) for each in own])
+        axes.plot(*path.T, color=SOFT, linewidth=0.9, linestyle="--", label="Path of a node")
     draw_site(axes, run.site)
     axes.margins(0.08)
     axes.set_aspect("equal", "datalim")
@@ -117,14 +121,16 @@ def measured(sample: Mapping[str, Sequence[Judged]], kind: str, clock: TimeAxis)
         figure, (axes,) = panels(1, 0.28 * len(sample) + 0.7)
         for row, own in enumerate(sample.values()):
             _scatter(axes, own, np.full(len(own), row), 45)
-        axes.set_yticks(range(len(sample)), list(sample))
+        axes.set_yticks(range(len(sample)), list(map(short, sample)))
         axes.set_ylim(len(sample) - 0.5, -0.5)
         clock.apply(axes)
     else:
         figure, plots = panels(len(sample), 1.9)
         for axes, (node, own) in zip(plots, sample.items(), strict=True):
             _scatter(axes, own, np.array([_value(each.measurement) for each in own]))
-            axes.set(title=node, **({"ylim": (0, 360), "yticks": range(0, 361, 90)} if kind == "bearing" else {}))
+            axes.set(
+                title=short(node), **({"ylim": (0, 360), "yticks": range(0, 361, 90)} if kind == "bearing" else {})
+            )
             axes.set_ylabel("Bearing (°)" if kind == "bearing" else "Hz")
             clock.apply(axes)
     _legend(figure)
@@ -145,7 +151,7 @@ def residuals(sample: Mapping[str, Sequence[Judged]], kind: str, clock: TimeAxis
     for axes, (node, own) in zip(plots, sample.items(), strict=True):
         axes.axhline(0, color=SOFT, linewidth=0.6)
         _scatter(axes, own, values[node].clip(-limit, limit))
-        axes.set(title=node, ylim=(-1.12 * limit, 1.12 * limit), ylabel=f"Residual ({unit})")
+        axes.set(title=short(node), ylim=(-1.12 * limit, 1.12 * limit), ylabel=f"Residual ({unit})")
         clock.apply(axes)
     return figure
 
@@ -166,7 +172,7 @@ def spectrograms(pictures: Mapping[str, Spectrogram], clock: TimeAxis) -> Figure
         extent = (clock.start, clock.end, 0, each.highest)
         picture = axes.imshow(each.levels, "magma", origin="lower", extent=extent, aspect="auto", interpolation="none")
         picture.set_clim(max(low, high - 80), max(high, low + 20))
-        axes.set(title=node, ylabel="Hz")
+        axes.set(title=short(node), ylabel="Hz")
         axes.grid(False)
         clock.apply(axes)
     figure.colorbar(picture, ax=plots, label="dBFS", aspect=12 * math.ceil(len(plots) / 2), pad=0.015)

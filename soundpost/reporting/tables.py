@@ -16,18 +16,20 @@ _MAD_TO_SIGMA = 1.4826
 
 def findings(run: Run, clock: TimeAxis) -> dict[str, Rows]:
     """A table for each kind of thing that was found, by its title."""
-    place = ["East (m)", "North (m)", *(["Latitude", "Longitude"] if run.site.frame else []), "95% (m)", "Nodes"]
+    heights = any(isinstance(each, Located) and each.up is not None for each in run.estimates)
+    place = ["East (m)", "North (m)", *["Up (m)"] * heights, *["Latitude", "Longitude"] * bool(run.site.frame)]
+    place += ["95% (m)", "Nodes"]
     tables = {
         "Tracks": _tracks(run, clock),
         "Events": [
             ["Time", *place],
-            *([_when(each.time, clock), *_place(run, each)] for each in located(run, "event")),
+            *([_when(each.time, clock), *_place(run, each, heights)] for each in located(run, "event")),
         ],
         "Still sources": [["Source", *place]]
-        + [[str(getattr(each, "track", "")), *_place(run, each)] for each in located(run, "source")],
+        + [[str(getattr(each, "track", "")), *_place(run, each, heights)] for each in located(run, "source")],
         "Passes": [["Time", "Speed (km/h)", "Course (°)", *place]]
         + [
-            [_when(each.time, clock), f"{3.6 * each.speed:.0f}", f"{each.course:.0f}", *_place(run, each)]
+            [_when(each.time, clock), f"{3.6 * each.speed:.0f}", f"{each.course:.0f}", *_place(run, each, heights)]
             for each in run.estimates
             if isinstance(each, Pass)
         ],
@@ -87,12 +89,13 @@ def _when(time: float | None, clock: TimeAxis) -> str:
     return "" if time is None else clock.text(round(time, 2) + 1e-4, "%Y-%m-%d %H:%M:%S.%f")[:-4]
 
 
-def _place(run: Run, estimate: Located) -> list[str]:
+def _place(run: Run, estimate: Located, heights: bool) -> list[str]:
     globe = run.site.frame.to_globe(estimate.east, estimate.north) if run.site.frame else ()
     mirror = "" if estimate.mirror is None else f", or at {estimate.mirror[0]:z.0f}, {estimate.mirror[1]:z.0f}"
     return [
         f"{estimate.east:z.1f}",
         f"{estimate.north:z.1f}",
+        *["" if estimate.up is None else f"{estimate.up:z.1f}"] * heights,
         *(f"{degrees:.6f}" for degrees in globe),
         f"{radius_95(estimate.cov):.1f}{mirror}",
         str(len(estimate.nodes)),

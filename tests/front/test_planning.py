@@ -106,3 +106,13 @@ def test_the_next_node_of_a_site_on_the_globe_is_given_in_degrees():
     made = plan(site(DIAMOND[:3], frame=Frame(40, -105)))
     found = re.search(r"latitude = (\S+), longitude = (\S+)\.", " ".join(summary(made)))
     assert made.site.frame.to_metres(*map(float, found.groups())) == pytest.approx(made.coverages[0].next_node, abs=1)
+
+
+@pytest.mark.filterwarnings("error:constrained_layout")
+def test_long_names_leave_room_for_the_map_and_a_page_replaces_no_site_file(tmp_path):
+    nodes = [node.model_copy(update={"id": "W" * 60 + node.id}) for node in site(DIAMOND, "transient").nodes]
+    made = plan(Site(nodes=tuple(nodes)))
+    made.write(tmp_path / "plan.html")
+    with pytest.raises(InputError, match="is HTML"):
+        made.write(tmp_path / "site.toml")
+    assert [path.name for path in tmp_path.iterdir()] == ["plan.html"]

@@ -112,3 +112,20 @@ def test_a_report_that_cannot_be_made_says_why(made, tmp_path, keys, message):
     with pytest.raises(InputError, match=message):
         report(made.site, tmp_path / "r.html", **keys)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_still_source_has_its_height_and_is_on_the_map_from_the_start(tmp_path):
+    nodes = [node | {"mics": [*MICS, [0, 0, 1]]} for node in SCENARIO["node"]]
+    source = {"position": [10, 20, 30], "noise_share": 0.5}
+    made = simulate(SCENARIO | {"node": nodes, "source": [source], "fusion": {"motion": "still"}}, tmp_path)
+    report(made.site, tmp_path / "r.html")
+    rows = rows_of(tmp_path / "r.html")
+    assert rows["Source"][2] == "Up (m)"
+    assert list(map(float, rows["1"][:3])) == pytest.approx([10, 20, 30], abs=2)
+    with chromium() as browser, watched_page(browser, offline=True) as page:
+        page.goto((tmp_path / "r.html").as_uri())
+        inner = page.frame_locator("iframe")
+        expect(inner.locator("#sources")).to_contain_text("Source 1", timeout=60_000)
+        inner.locator("#slider").press("Home")
+        expect(inner.locator("#clock")).to_have_text("14:26:40", timeout=60_000)
+        expect(inner.locator("#sources")).to_contain_text("Source 1")

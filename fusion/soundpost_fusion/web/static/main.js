@@ -45,6 +45,7 @@ function render() {
   const playback = timeline.time !== null;
   const time = timeline.time ?? status.time ?? status.stored?.[1] ?? null;
   const scene = ((playback && timeline.history) || present).at(time ?? -Infinity);
+  if (recording) scene.sources = recording.sources; // a report knows from the start where they are
   const health = new Map(status.nodes.map((node) => [node.id, node]));
   nodes = site.nodes.map((node) => {
     const moved = scene.heard.get(node.id);

@@ -234,7 +234,8 @@ export class Painter {
       .map(([x, y]) => [x - 6, y - 6, x + 6, y + 6]);
     const free = ([left, top, right, bottom]) => left > 0 && right < size.x && top > 0 && bottom < size.y
       && !taken.some((box) => left < box[2] && right > box[0] && top < box[3] && bottom > box[1]);
-    for (const { at: [x, y], text, colour } of this.labels.sort((a, b) => a.rank - b.rank).slice(0, 300)) {
+    for (const { at: [x, y], text: whole, colour } of this.labels.sort((a, b) => a.rank - b.rank).slice(0, 300)) {
+      const text = whole.length > 30 ? `${whole.slice(0, 15)}…${whole.slice(-14)}` : whole; // or it would fit nowhere
       const width = pen.measureText(text).width;
       const box = [
         [-width / 2, 13], [-width / 2, -27], [14, -7], [-14 - width, -7], [9, 12], [9, -26], [-9 - width, -26], [-9 - width, 12],
