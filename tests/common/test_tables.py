@@ -259,3 +259,7 @@ def test_a_path_in_degrees_needs_a_site_on_the_globe(tmp_path):
 def test_a_table_of_truth_keeps_its_sources(tmp_path):
     path = read_path(saved(tmp_path, "time,source,east,north\n2,car,5,6\n1,van,3,4\n3,car,,\n"), None)
     assert (path.sources, path.positions.tolist()) == (("van", "car"), [[3, 4, 0], [5, 6, 0]])
+
+
+def test_spaces_round_a_json_text_do_not_count(tmp_path):
+    assert read(tmp_path, '{"kind": " arrival ", "node": "a ", "x": 0, "y": 0, "time": 1}')[0].node == "a"

@@ -53,5 +53,5 @@ def _decoded(text: str) -> Any:
 
 def _cell(value: Any) -> str:
     if value is None or isinstance(value, str):
-        return (value or "").encode(errors="replace").decode()
+        return (value or "").strip().encode(errors="replace").decode()
     return repr(value) if type(value) is float else json.dumps(value)
