@@ -49,9 +49,9 @@ if TYPE_CHECKING:
         Track,
         as_dict,
     )
-    from soundpost_common.site import Site, load_site
+    from soundpost_common.site import Node, Site, load_site
     from soundpost_common.tables.measurements import Table, read_measurements
-    from soundpost_common.tables.paths import read_path
+    from soundpost_common.tables.paths import Waypoints, read_path
     from soundpost_fusion.estimators.doppler import pass_bound
     from soundpost_fusion.options import Options
     from soundpost_node.audio.inputs import Device, list_devices
@@ -98,9 +98,9 @@ _HOMES = {
         "Track",
         "as_dict",
     ],
-    "soundpost_common.site": ["Site", "load_site"],
+    "soundpost_common.site": ["Node", "Site", "load_site"],
     "soundpost_common.tables.measurements": ["Table", "read_measurements"],
-    "soundpost_common.tables.paths": ["read_path"],
+    "soundpost_common.tables.paths": ["Waypoints", "read_path"],
     "soundpost_fusion.estimators.doppler": ["pass_bound"],
     "soundpost_fusion.options": ["Options"],
     "soundpost_node.audio.inputs": ["Device", "list_devices"],
@@ -126,6 +126,7 @@ __all__ = [
     "Located",
     "Measurement",
     "NoEstimate",
+    "Node",
     "Options",
     "Pass",
     "Plan",
@@ -135,6 +136,7 @@ __all__ = [
     "Source",
     "Table",
     "Track",
+    "Waypoints",
     "as_dict",
     "bearing_bound",
     "calibrate",

@@ -53,7 +53,7 @@ class Outcome:
 
 
 def run(*, quick: bool, plots: Path) -> None:
-    seeds, more = (range(1), range(1)) if quick else (range(2), range(3))
+    seeds, more, most = (range(1 if quick else count) for count in (2, 6, 10))  # drives from audio cost more
     straight = drives([recorded("straight", seed) for seed in more])
     roads = {"straight": straight, "winding": drives([recorded("winding", seed) for seed in more])}
     _table("Road", roads)
@@ -64,7 +64,7 @@ def run(*, quick: bool, plots: Path) -> None:
         "Cluster spacing, m": {
             d: drives([recorded("straight", seed, diameter=d) for seed in seeds]) for d in diameters
         },
-        "Outliers while tracking, %": {k: drives([with_outliers(k / 100, seed) for seed in more]) for k in shares},
+        "Outliers while tracking, %": {k: drives([with_outliers(k / 100, seed) for seed in most]) for k in shares},
         "Outliers in one fix, %": {k: fixes(k // 10, 20 if quick else 200) for k in shares},
     }
     for name, study in studies.items():

@@ -34,7 +34,7 @@ def command(
     arrays = [node for node in loaded.nodes if "bearing" in node.detect]
     if not arrays:
         raise InputError(f"{site}: no node finds bearings, so there is no heading to calibrate.")
-    path = read_path(truth, loaded.frame) if truth else None
+    path = read_path(truth, loaded.frame, loaded.timezone) if truth else None
     with progress_bar("Calibrating") as progress:
         if from_store:
             from soundpost.stored import stored_measurements
