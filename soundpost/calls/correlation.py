@@ -39,20 +39,24 @@ class Clip:
         rate, first = blocks[0].rate, blocks[0].start
         offsets = [round((block.start - first) * rate) for block in blocks]
         samples = np.zeros(offsets[-1] + len(blocks[-1].samples))
+        held = np.zeros(len(samples), bool)
         for block, offset in zip(blocks, offsets, strict=True):
+            held[offset : offset + len(block.samples)] = True
             samples[offset : offset + len(block.samples)] = np.nan_to_num(block.samples[:, 0], posinf=0, neginf=0)
         segment = round(_NOISE_SEGMENT * rate)
         if len(samples) < segment or not np.ptp(samples):
             return None
         noise = signal.welch(samples, nperseg=segment, average="median")[1]
-        return cls(samples - samples.mean(), rate, first, noise + _DEEPEST * (noise.max() or samples.var()))
+        noise += _DEEPEST * (noise.max() or samples.var())
+        for begin, stop in np.flatnonzero(np.diff(held, prepend=False, append=False)).reshape(-1, 2):
+            samples[begin:stop] = _softened(samples[begin:stop] - samples[begin:stop].mean(), rate)
+        return cls(samples, rate, first, noise)
 
     def cut(self, start: float, end: float) -> "Clip":
         """The part between two times, with soft edges."""
         first = max(round((start - self.start) * self.rate), 0)
         samples = self.samples[first : max(round((end - self.start) * self.rate), first)]
-        taper = signal.windows.tukey(len(samples), min(2 * _TAPER / (end - start), 0.5))
-        return Clip(samples * taper, self.rate, self.start + first / self.rate, self.noise)
+        return Clip(_softened(samples, self.rate), self.rate, self.start + first / self.rate, self.noise)
 
     def spectrum(self, seconds: int, band: tuple[float, float]) -> Complexes:
         """The whitened spectrum over a band, padded to whole seconds so that its bins are the same at any rate."""
@@ -64,6 +68,11 @@ class Clip:
         """The power in a band, as a multiple of the background's, up to a constant."""
         spectrum = self.spectrum(math.ceil(len(self.samples) / self.rate) or 1, band)
         return float(np.mean(np.abs(spectrum) ** 2) / len(self.samples)) if len(spectrum) * len(self.samples) else 0.0
+
+
+def _softened(samples: Floats, rate: float) -> Floats:
+    """With tapered ends. Whitening turns a hard edge into a click, which matches the edge of every other recording."""
+    return np.asarray(samples * signal.windows.tukey(len(samples), min(2 * _TAPER * rate / max(len(samples), 1), 1)))
 
 
 def match(call: Clip, other: Clip, band: tuple[float, float], longest: float) -> list[tuple[float, float]]:

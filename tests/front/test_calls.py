@@ -1,6 +1,7 @@
 """Calls with soft edges, from recordings and a table of detections to positions."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -81,6 +82,24 @@ def test_clock_times_need_neither_node_nor_band(site, tmp_path):
 
 def test_noise_gives_no_event(site, tmp_path):
     assert located(site, tmp_path, "node,start,end,low,high\na,0.5,1.2,3000,6000\na,2,3,15000,20000\n") == []
+
+
+def test_the_common_end_of_the_recordings_is_no_call(tmp_path):
+    rows = "".join(f"a,{start},{end}\n" for start, end in [(-0.4, 0.01), (5.5, 30), (6.97, 7), (6.99, 9)])
+    assert located(write_site(tmp_path, {}), tmp_path, "node,start,end\n" + rows) == []
+
+
+def test_a_pause_in_every_recorders_schedule_is_no_call(tmp_path):
+    site = write_site(tmp_path, {})
+    for name, rate in RATES.items():
+        samples = soundfile.read(tmp_path / f"{name}.wav")[0]
+        (tmp_path / name).mkdir()
+        soundfile.write(tmp_path / name / "20260528_202640.wav", samples[: rate // 2], rate)
+        soundfile.write(tmp_path / name / "20260528_202641.wav", samples[rate:], rate)
+    site.write_text('[site]\ntimezone = "UTC"\n' + re.sub(r'\.wav"\nstart = .*', '"', site.read_text()))
+    rows = "a,0.3,0.9\na,0.2,1.4\na,0.45,1.05\na,4,4.8\n"
+    (event,) = located(site, tmp_path, "node,start,end\n" + rows)
+    assert event.position == pytest.approx(TRILL, abs=0.1)
 
 
 @pytest.mark.parametrize(
