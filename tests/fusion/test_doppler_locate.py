@@ -145,6 +145,14 @@ def test_a_moving_node_is_left_out():
     assert found.rejected == ("n3",)
 
 
+@pytest.mark.parametrize("field", ["up", "sigma", "frequency"])
+def test_absurd_numbers_are_passed_over(field):
+    first, *others = readings(drive())
+    assert miss(locate_pass([replace(first, **{field: 1e300}), *others]), drive()) < 1
+    with pytest.raises(NoEstimate):
+        locate_pass([replace(reading, **{field: 1e300}) for reading in others])
+
+
 @given(
     st.lists(
         st.tuples(

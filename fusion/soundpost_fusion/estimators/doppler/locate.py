@@ -18,6 +18,7 @@ Judge = Callable[[Doppler, float, bool], None]
 _LEAST_SWING = 0.002  # relative; a pitch that falls by less is an idling engine's, or a hum
 _LEAST_SIGNIFICANCE = 3.5  # sigmas; the best of the many shapes that are tried reaches about 3 on noise
 _UNSEEN_DRIFT = 0.001  # relative; a drift with the shape of a pass leaves no residual at one node, yet is there
+_FARTHEST, _HIGHEST = 1e8, 1e6  # metres and Hz, as on the wire
 _SUSPECTS = 3  # nodes that are left out in turn, when all together give no pass
 
 
@@ -29,7 +30,7 @@ def locate_pass(
     `judge` is told each reading's residual in Hz, and whether it was used. Raises `NoEstimate` if there is no pass.
     """
     options = options or Options()
-    sound = [r for r in readings if r.frequency > 0 and math.isfinite(r.time + r.frequency + r.east + r.north + r.up)]
+    sound = [reading for reading in readings if _is_possible(reading)]
     epoch = min((reading.time for reading in sound), default=0.0)
     curves = curves_of(sound, epoch)
     if not curves:
@@ -51,6 +52,12 @@ def locate_pass(
         for (reading, ratio), residual, used in zip(fitted, solution.fit.residuals[0], solution.used, strict=True):
             judge(reading, float(residual / ratio), bool(used))
     return record
+
+
+def _is_possible(reading: Doppler) -> bool:
+    """Whether the numbers can be those of a tone heard on Earth. Others would overflow the fit."""
+    placed_well = all(abs(metres) < _FARTHEST for metres in (reading.east, reading.north, reading.up))
+    return placed_well and math.isfinite(reading.time) and 0 <= (reading.sigma or 0) < reading.frequency < _HIGHEST
 
 
 def _falls(curve: Curve) -> bool:
