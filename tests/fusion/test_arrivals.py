@@ -90,7 +90,8 @@ def test_with_wild_times_the_error_nears_the_bound_and_the_ellipse_is_honest(sig
     bound = np.trace(np.linalg.inv(jacobian.T @ jacobian)[:2, :2]) * (sigma * SPEED) ** 2
     assert np.mean(np.square(errors).sum(1)) < 1.8 * bound
     assert np.mean(inside) >= 0.85
-    assert np.trace(event.cov) < 8 * bound
+    breeze = 0 if stated else 2 * radius / SPEED  # metres that 2 m/s would carry the sound unseen
+    assert np.trace(event.cov) < 8 * bound + breeze**2
 
 
 @pytest.mark.parametrize("count", [4, 8])
@@ -108,12 +109,35 @@ def test_a_nodes_echo_is_passed_over():
     assert (len(event.nodes), event.rejected) == (5, ())
 
 
-def test_wind_is_allowed_for():
-    places, source, wind = ring(6, 300), np.array([60.0, -40]), np.array([8.0, -5])
-    travel = np.zeros(6)
+@pytest.mark.parametrize("apart", [0, 1e-5])
+def test_rows_that_are_listed_twice_give_the_same_event(apart):
+    places = ring(6, 80)
+    event = locate_event(heard(places, [9, 4], sigma=1e-4) + heard(places, [9, 4], apart, sigma=1e-4), FLAT)
+    assert event.position == pytest.approx([9, 4], abs=0.01)
+    assert (len(event.nodes), event.rejected) == (6, ())
+
+
+def blown(places, source, wind, speed=SPEED, errors=0.0):
+    travel = np.zeros(len(places))
     for _ in range(20):
-        travel = np.linalg.norm(places[:, :2] - source - np.outer(travel, wind), axis=1) / SPEED
-    arrivals = [arrival(places, index, time) for index, time in enumerate(travel)]
+        travel = np.linalg.norm(places[:, :2] - source - np.outer(travel, wind), axis=1) / speed
+    return [arrival(places, index, time) for index, time in enumerate(travel + errors)]
+
+
+@pytest.mark.parametrize(("count", "source"), [(4, [60, -40]), (8, [60, -40]), (8, [500, 300])])
+def test_the_ellipse_allows_for_a_breeze_and_a_temperature_that_were_not_stated(count, source):
+    rng, squared = np.random.default_rng(5), []
+    for seed in range(40):
+        air = rng.normal(0, 2, 2), rng.normal(SPEED, 1.7)
+        event = locate_event(blown(ring(count, 400, seed), source, *air, rng.normal(0, 5e-4, count)), FLAT)
+        squared.append((event.position - source) @ np.linalg.solve(event.cov, event.position - source))
+    assert np.mean(np.array(squared) < 5.991) >= 0.85
+    assert np.median(squared) > 0.3  # of 1.39 for an exact covariance: it is not simply huge
+
+
+def test_wind_is_allowed_for():
+    source = np.array([60.0, -40])
+    arrivals = blown(ring(6, 300), source, [8, -5])
     assert locate_event(arrivals, Options(wind=(8, -5))).position == pytest.approx(source, abs=0.01)
     assert np.linalg.norm(locate_event(arrivals, FLAT).position - source) > 3
 

@@ -8,6 +8,7 @@ import numpy as np
 from soundpost_common.arrays import Floats, Mask
 from soundpost_common.errors import NoEstimate
 from soundpost_common.records import Arrival, Event, placed
+from soundpost_fusion.estimators.arrivals.air import air_covariances
 from soundpost_fusion.estimators.arrivals.baselines import Cauchy, Squares, minimise
 from soundpost_fusion.estimators.arrivals.descent import Fits, descend
 from soundpost_fusion.estimators.arrivals.heard import Heard, range_jacobian
@@ -22,6 +23,7 @@ COARSE = slice(0, None, 3)
 """The rungs on which to search."""
 
 _TRUST_IN_SIGMA = 0.999  # the prior probability that stated sigmas are the whole error
+_BORNE_OUT = 0.5  # the posterior probability beyond which they are taken to be
 _CREDIBLE = 0.9  # the share of the posterior over scales that enters the covariance
 _MIRROR_ODDS = np.log(20.0)  # a second solution is stated unless it is less likely than this
 _DISTINCT = 16.0  # squared Mahalanobis distance beyond which a solution is another one
@@ -34,7 +36,8 @@ class Solution:
     """The best explanation of some arrivals.
 
     Attributes:
-        cov: (4, 4) of the state.
+        cov: (4, 4) of the state, from errors that differ from node to node.
+        air_cov: (4, 4) that an unstated wind or temperature adds.
         residuals: (n,) seconds by which each arrival is late.
         used: (n,) which arrivals belong to the sound.
         belief: the posterior probability of each of `SCALES`.
@@ -44,6 +47,7 @@ class Solution:
     method: str
     state: Floats
     cov: Floats
+    air_cov: Floats
     residuals: Floats
     used: Mask
     belief: Floats
@@ -78,6 +82,8 @@ def locate_event(arrivals: Sequence[Arrival], options: Options, *, trust_sigmas:
         solution = solve(heard, odds, prior, twins)
     if options.method != "ls" and not _agreed(solution):
         raise NoEstimate("inconsistent", "the times do not agree on a position; check the nodes' clocks and places")
+    if trust and solution.belief[0] > _BORNE_OUT:
+        solution = replace(solution, air_cov=np.zeros((4, 4)))
     return replace(as_event(refit(solution, options.method)), event=arrivals[0].event)
 
 
@@ -108,20 +114,21 @@ def solve(heard: Heard, odds: Floats, prior: Floats, twins: Floats) -> Solution:
     belief = np.exp(belief - belief.max())
     belief /= belief.sum()
     order = np.argsort(-belief)
-    borne_out = belief[0] > 0.5  # the stated sigmas are then the whole error
+    borne_out = belief[0] > _BORNE_OUT
     credible = order[: 1 if borne_out else np.searchsorted(np.cumsum(belief[order]), _CREDIBLE) + 1]
     best, weights = int(order[0]), belief[credible] / belief[credible].sum()
     near = weights * (_separation(rungs, best)[credible] < _DISTINCT)
     state = near @ rungs.states[credible] / near.sum()
     spread = rungs.states[credible] - state
-    covs = _covariances(heard, rungs)[credible] + spread[:, :, None] * spread[:, None]
+    covs = _covariances(heard, rungs)
     return Solution(
         heard=heard,
         method="auto",
         state=state,
-        cov=np.tensordot(weights, covs, 1),
+        cov=np.tensordot(weights, covs[credible] + spread[:, :, None] * spread[:, None], 1),
+        air_cov=np.tensordot(weights, air_covariances(heard, rungs, covs)[credible], 1),
         residuals=rungs.residuals[best] / speed,
-        used=rungs.weights.share[best] > 0.5,
+        used=_likeliest_of_each_node(heard, rungs.weights.share[best]),
         belief=belief,
         mirror=_mirror(heard, found, support, winner),
     )
@@ -154,7 +161,8 @@ def as_event(solution: Solution) -> Event:
     heard, size = solution.heard, solution.heard.dimensions
     _require_enough(heard, solution.used)
     position, time = heard.to_site(solution.state)
-    cov = heard.site_jacobian() @ solution.cov @ heard.site_jacobian().T
+    to_ground = heard.site_jacobian()
+    cov, air_cov = (to_ground @ part @ to_ground.T for part in (solution.cov, solution.air_cov))
     distances = heard.offsets(solution.state[None])[1][0, solution.used]
     if distances.min() > heard.options.max_range:
         raise NoEstimate("out_of_range", f"the sound came from beyond max_range, {heard.options.max_range:g} m")
@@ -164,7 +172,7 @@ def as_event(solution: Solution) -> Event:
     nodes = {arrival.node for arrival, used in zip(heard.arrivals, solution.used, strict=True) if used}
     return Event(
         time=time,
-        **placed(position[:size], cov),
+        **placed(position[:size], cov + air_cov),
         method=solution.method,
         nodes=tuple(sorted(nodes)),
         rejected=tuple(sorted({arrival.node for arrival in heard.arrivals} - nodes)),
@@ -176,6 +184,14 @@ def redundancy(heard: Heard, used: Mask) -> int:
     """How many more times and bearings these arrivals hold than a position needs, counting each node once."""
     aimed = used & (heard.bearing_weight > 0)
     return len(set(heard.node[used].tolist())) + len(set(heard.node[aimed].tolist())) - heard.dimensions - 1
+
+
+def _likeliest_of_each_node(heard: Heard, share: Floats) -> Mask:
+    """One arrival of each node that probably heard the sound. A row that is listed twice has only half the share."""
+    used = np.zeros(len(share), bool)
+    for first, shares in zip(heard.firsts, np.split(share, heard.firsts[1:]), strict=True):
+        used[first + shares.argmax()] = shares.sum() > 0.5
+    return used
 
 
 def _require_enough(heard: Heard, used: Mask) -> None:
