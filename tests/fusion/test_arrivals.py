@@ -11,7 +11,7 @@ from soundpost_fusion.estimators.arrivals import locate_event
 from soundpost_fusion.estimators.arrivals.heard import Heard, bearing_jacobian, range_jacobian
 from soundpost_fusion.estimators.arrivals.starts import all_starts
 from soundpost_fusion.options import Options
-from support.bangs import EPOCH, SPEED, arrival, heard, ring
+from support.bangs import EPOCH, SPEED, arrival, heard, ring, stream
 
 FLAT, SOLID = Options(), Options(dimensions=3)
 HILLY = ring(9, 60) + np.outer([0, 12, 3, 18, 7, 0, 15, 2, 9], [0, 0, 1])
@@ -178,6 +178,12 @@ def test_hopeless_layouts_are_refused():
     assert refusal(heard(ring(6, 20), [3000, 2000], 0, noise, sigma=1e-3)) in ("unobservable", "out_of_range")
     assert refusal(heard(ring(6, 300), [900, 0]), Options(max_range=200)) == "out_of_range"
     assert refusal(heard(ring(3, 50), [0, 0, 9]), SOLID) == "too_few_nodes"
+
+
+def test_times_that_were_rounded_to_seconds_do_not_put_the_sound_in_the_middle():
+    rounded = [replace(one, time=round(one.time)) for one in heard(ring(6, 80), [50, 30])]
+    assert refusal(rounded) == "unobservable"
+    assert stream(rounded) == []
 
 
 def test_times_that_agree_on_nothing_are_refused():

@@ -160,6 +160,8 @@ def as_event(solution: Solution) -> Event:
     """The record of a solution, unless it is too far away or too vague to be of use."""
     heard, size = solution.heard, solution.heard.dimensions
     _require_enough(heard, solution.used)
+    if all(arrival.time % 1 == 0 and not arrival.sigma for arrival in heard.arrivals):
+        raise NoEstimate("unobservable", "the times are whole seconds; give them to a millisecond or better")
     position, time = heard.to_site(solution.state)
     to_ground = heard.site_jacobian()
     cov, air_cov = (to_ground @ part @ to_ground.T for part in (solution.cov, solution.air_cov))
