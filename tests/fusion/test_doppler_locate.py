@@ -1,4 +1,5 @@
 import json
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -113,6 +114,16 @@ def test_an_aircraft_is_not_forced_onto_the_ground(height):
     found = locate_pass([replace(r, north=places[int(r.node[1]), 1]) for r in readings(path, slant, noise=0.03)])
     assert miss(found, path) < 2
     assert found.height == pytest.approx(height, abs=1.5)
+
+
+def test_a_noisy_aircraft_is_not_taken_for_a_vehicle_far_from_its_path():
+    """A bend on the ground, 80 m away, fits these readings with residuals hardly larger than the noise."""
+    path, slant, misses = drive(radius=STRAIGHT), np.c_[TRIO[:, 0], np.hypot(TRIO[:, 1], 40)], []
+    for seed in range(20):
+        heard = [replace(r, north=TRIO[int(r.node[1]), 1]) for r in readings(path, slant, noise=0.5, seed=seed)]
+        with suppress(NoEstimate):
+            misses.append(miss(locate_pass(heard), path))
+    assert len(misses) >= 15 and max(misses) < 15
 
 
 def test_one_node_gives_speed_distance_and_time():

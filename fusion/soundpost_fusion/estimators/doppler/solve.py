@@ -16,6 +16,9 @@ from soundpost_fusion.estimators.doppler.starts import distinct, search
 POOR_FIT = 1.8
 """The scale of residuals, in sigmas, beyond which they are more than noise."""
 _AIRBORNE = 30.0  # twice the log likelihood ratio that it takes to lift a source off the ground
+_AIRBORNE_STEADY = 16.0  # the same with no drift to confuse it: four sigmas
+_STRETCHES = 8  # into which a node's residuals are cut, to look for runs
+_RUN_SIGMAS = 1.0  # low, since a false alarm costs only a search for height, in about one pass in four
 _ROUNDS = 5
 _RIVALS = 4  # local minima that are carried from round to round
 _TRUSTED, _WILD = 3.0, 6.0  # sigmas; a reading's weight falls from one to zero between them
@@ -109,15 +112,35 @@ def solve(curves: Sequence[Curve], speed_of_sound: float) -> Solution:
     if in_unison(curves, speed_of_sound):
         return _settled(solution, searches=0)
     grounded = _settled(solution, searches=2)
-    if len(curves) < 3 or (not grounded.drift and grounded.scale < POOR_FIT):
+    if len(curves) < 3 or not (grounded.drift or grounded.scale >= POOR_FIT or _has_runs(grounded)):
         return grounded
     # What looked like drift or misfit may be height. A path on the ground can mimic an aircraft's, far from the truth.
     aloft = replace(grounded.problem, free=HEIGHT + 1)
     flying = _moved(grounded, aloft, *search(aloft, shapes, grounded.states[:1]))
-    if grounded.costs[0] - flying.costs[0] < _AIRBORNE * max(flying.scale, 1) ** 2:
+    needed = _AIRBORNE if grounded.drift else _AIRBORNE_STEADY
+    if grounded.costs[0] - flying.costs[0] < needed * max(flying.scale, 1) ** 2:
         return grounded
     flying = _settled(flying, searches=1)
     return flying if flying.scale < POOR_FIT else grounded
+
+
+def _has_runs(solution: Solution) -> bool:
+    """Whether the residuals' means over stretches of time are more than noise: a one-way analysis of variance.
+
+    A wrong path can leave such a pattern while hardly raising their scale.
+    """
+    problem = solution.problem
+    weighted = problem.weights * solution.fit.residuals[0]
+    stretches = [
+        stretch
+        for node in range(len(solution.curves))
+        for stretch in np.array_split(weighted[solution.used & (problem.nodes == node)], _STRETCHES)
+        if len(stretch)
+    ]
+    between = sum(stretch.sum() ** 2 / len(stretch) for stretch in stretches)
+    noise = (weighted @ weighted - between) / max(solution.used.sum() - len(stretches), 1)
+    freedom = max(len(stretches) - problem.free - 1, 1)
+    return bool(between > noise * (freedom + _RUN_SIGMAS * math.sqrt(2 * freedom)))
 
 
 def _settled(solution: Solution, searches: int) -> Solution:
