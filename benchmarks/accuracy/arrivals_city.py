@@ -15,7 +15,8 @@ import numpy as np
 from benchmarks.tools import print_table
 from soundpost.offline.recordings import measure
 from soundpost.offline.stream import run_engine
-from soundpost_common.records import Measurement
+from soundpost_common.ellipse import CHI_SQUARE_95
+from soundpost_common.records import Event, Measurement
 from soundpost_common.site import load_site
 from soundpost_common.tables.measurements import read_measurements
 from soundpost_fusion.options import Options
@@ -27,13 +28,21 @@ Run = tuple[list[Measurement], Options, dict]
 
 def score(name: str, runs: list[Run]) -> list[object]:
     """A shot is found by an event within 15 m. Events further off, or beyond the number of shots, are false."""
-    errors, shots, events = [], 0, 0
+    errors, shots, events, covered = [], 0, 0, 0
     for arrivals, options, truth in runs:
-        found = run_engine(sorted(arrivals, key=lambda arrival: arrival.time), options)
+        found = list(run_engine(sorted(arrivals, key=lambda arrival: arrival.time), options))
         distances = sorted(math.dist(event.position, truth["position"]) for event in found)
         errors += [distance for distance in distances[: truth["shots"]] if distance < FOUND]
+        covered += sum(holds(event, truth["position"]) for event in found)
         shots, events = shots + truth["shots"], events + len(distances)
-    return [name, shots, 100 * len(errors) / shots, 100 * (events - len(errors)) / shots, float(np.median(errors))]
+    false = 100 * (events - len(errors)) / shots
+    return [name, shots, 100 * len(errors) / shots, false, float(np.median(errors)), 100 * covered / events]
+
+
+def holds(event: Event, truth: list[float]) -> bool:
+    """Whether the event's 95% ellipse holds the truth."""
+    error = event.position - truth
+    return bool(error @ np.linalg.solve(event.cov, error) < CHI_SQUARE_95)
 
 
 def nearest_six(arrivals: list[Measurement], options: Options, truth: dict) -> Run:
@@ -77,4 +86,5 @@ def run(*, quick: bool, plots: Path) -> None:
         score("Audio, six recorders", clips),
         score("Audio, each five of the six", [fewer for clip in clips for fewer in each_left_out(*clip)]),
     ]
-    print_table(["Input", "Shots", "% within 15 m", "False events per 100 shots", "Median error (m)"], rows)
+    columns = ["% within 15 m", "False events per 100 shots", "Median error (m)", "% in the 95% ellipse"]
+    print_table(["Input", "Shots", *columns], rows)
