@@ -13,7 +13,7 @@ from soundpost.offline.stream import run_engine
 from soundpost.offline.workers import Workers, open_workers
 from soundpost_common.errors import InputError
 from soundpost_common.records import Estimate, Measurement
-from soundpost_common.site import Site, load_site
+from soundpost_common.site import Site, as_site
 from soundpost_common.times import format_time
 from soundpost_fusion.options import Options
 from soundpost_node.audio.files import open_recording
@@ -24,11 +24,6 @@ Progress = Callable[[float, float], None]
 """Is told how many seconds of audio are done, and how many there are, over all nodes."""
 
 _WORTH_PROCESSES = 20e6  # bytes of audio below which starting processes costs more than it saves
-
-
-def as_site(site: Site | Path | str) -> Site:
-    """A site, read from its file if need be."""
-    return site if isinstance(site, Site) else load_site(Path(site))
 
 
 def measure(
