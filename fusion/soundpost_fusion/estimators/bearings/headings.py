@@ -19,7 +19,7 @@ REVEALED = 3.0
 
 _ITERATIONS = 12
 _JITTER = 15.0  # 1/rad^2 for each bearing; noise alone gives a few, whatever its size
-_BINS = 90
+_BINS = 48
 _LEASH = 0.5  # of its range: how far one step may be expected to move a crossing
 
 
@@ -76,7 +76,6 @@ def solve_headings(
         pull = (summing @ (whitened * errors[:, None])).ravel()
         information = np.diag(np.bincount(nodes, weights)) - (coupling @ coupling.T).toarray()
         gradient = np.bincount(nodes, weights * errors) - coupling @ pull
-        information, gradient = _beyond_jitter(information, gradient, np.bincount(nodes))
         cov = np.linalg.inv(information + np.eye(len(names)) / HEADING_SIGMA**2)
         step = cov @ (gradient - offsets / HEADING_SIGMA**2)
         offsets = offsets + step
@@ -85,7 +84,10 @@ def solve_headings(
         positions = positions + moves * np.minimum(1, _LEASH * ranges / lengths)[:, None]
         if (np.abs(step) < 0.03 * np.sqrt(np.diag(cov))).all():
             break
-    solved = zip(offsets.tolist(), np.sqrt(np.diag(cov)).tolist(), strict=True)
+    information = _beyond_jitter(information, np.bincount(nodes))
+    cov = np.linalg.inv(information + np.eye(len(names)) / HEADING_SIGMA**2)
+    unrevealed = cov @ wrap(offsets) / HEADING_SIGMA**2
+    solved = zip((offsets - unrevealed).tolist(), np.sqrt(np.diag(cov)).tolist(), strict=True)
     return dict(zip(names.tolist(), solved, strict=True)), positions
 
 
@@ -99,13 +101,11 @@ def _jumps(nodes: Ints, errors: Floats) -> Floats:
     return np.asarray(np.where(gathered, wrap(best * (2 * np.pi / _BINS)), 0))
 
 
-def _beyond_jitter(information: Floats, gradient: Floats, counts: Ints) -> tuple[Floats, Floats]:
-    """The normal equations without the combinations of offsets that only noise seems to reveal.
+def _beyond_jitter(information: Floats, counts: Ints) -> Floats:
+    """The information without the combinations of offsets that only noise seems to reveal.
 
     Noise moves the crossings of a still source about, and that passes for a changing geometry.
     """
-    scale = np.sqrt(counts)
-    values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
-    real = vectors[:, values > _JITTER]
-    keep = scale[:, None] * (real @ real.T) / scale
-    return keep @ information @ keep.T, keep @ gradient
+    scale = np.sqrt(np.outer(counts, counts))
+    values, vectors = np.linalg.eigh(information / scale)
+    return np.asarray((vectors * np.where(values > _JITTER, values, 0)) @ vectors.T * scale)

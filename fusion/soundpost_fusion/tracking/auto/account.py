@@ -18,7 +18,8 @@ _SHOWN_COASTING = 3.0  # seconds without any bearing for which a track is still 
 _HINDSIGHT = 0.5  # of a snapshot: a track is reported for the snapshot's start, since its newest end is its least sure
 _TOLL = 1.2  # minus the log of the chance that a node in earshot reports only something else
 _BACKLOG = 5  # steps from before its confirmation that a track reports
-_OUTVOTED = 4  # among this many times more objectors, a target's supporters may have lined up by chance
+_MOST_OBJECTORS = 24  # as many as there are supporters that count
+_HEALTH = 5.0
 _VAGUE = 0.35  # a position this uncertain, against its range, is not reported
 _SMOOTHING_SPAN = 300  # steps of future that a smoothed estimate has at least
 
@@ -31,10 +32,11 @@ def take_stock(target: Target, scan: Scan, verdict: Verdict, prospect: Prospect,
     rejected = _objectors(scan, prospect, used, reach) - nodes
     target.held, target.slots = frozenset(used.tolist()), frozenset(scan.slots[used].tolist())
     target.steps += 1
-    target.score -= _TOLL * len(rejected)
+    target.credit(-_TOLL * min(len(rejected), _MOST_OBJECTORS))
+    target.health = min(max(target.health, -_HEALTH), _HEALTH)
     target.heard_by = {n: t for n, t in target.heard_by.items() if now - t < _TOGETHER * scan.snapshot}
     target.heard_by |= dict.fromkeys(nodes, now)
-    if len(target.heard_by) > 1 and len(nodes) > len(rejected) // _OUTVOTED:
+    if len(target.heard_by) > 1 and nodes and target.health >= 0:
         target.fixed = now
     if nodes or rejected:
         silent = len(target.heard_by.keys() - set(names[prospect.rows].tolist())) if len(nodes) == 1 else 0
@@ -43,10 +45,10 @@ def take_stock(target: Target, scan: Scan, verdict: Verdict, prospect: Prospect,
         )
     moment = Moment.of(target.belief, (tuple(sorted(nodes)), tuple(sorted(rejected))))
     sharp = moment.cov[0, 0] + moment.cov[1, 1] < (_VAGUE * reach) ** 2
-    recent = len(nodes) > len(rejected) // _OUTVOTED or now - target.fixed <= max(_SHOWN_COASTING, scan.snapshot)
+    recent = bool(nodes) or now - target.fixed <= max(_SHOWN_COASTING, scan.snapshot)
     hindsight = 0.0 if smooth else _HINDSIGHT * scan.snapshot * min(target.steps - 1, 3) / 3
     kept = target.history if target.number else target.history[-_BACKLOG:]
-    target.history = [*kept, replace(moment, shown=bool(sharp and recent), hindsight=hindsight)]
+    target.history = [*kept, replace(moment, shown=bool(sharp and recent and target.health >= 0), hindsight=hindsight)]
 
 
 def release(target: Target, *, smooth: bool, ended: bool) -> list[Track]:
@@ -55,7 +57,7 @@ def release(target: Target, *, smooth: bool, ended: bool) -> list[Track]:
     keep = _SMOOTHING_SPAN if smooth and not ended else 0
     if len(target.history) <= 2 * keep:
         return []
-    moments = smoothed(target.history) if smooth else target.history
+    moments = smoothed(target.history)  # live, only the steps before confirmation have a future to use
     done = len(moments) - keep
     target.history = target.history[done:]
     return [track_record(target.number, *m.reported(), "auto", m.nodes) for m in moments[:done] if m.shown]

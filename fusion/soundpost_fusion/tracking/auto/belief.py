@@ -48,7 +48,9 @@ class Belief:
 
     def gate(self) -> tuple[Floats, Floats]:
         """The mean, with a generous covariance for judging measurements by."""
-        weights = self.chances + _OPEN_MIND * np.repeat(self._models.initial, len(self.chances) // 3)
+        weights = self.chances + _OPEN_MIND * np.repeat(
+            self._models.initial, len(self.chances) // len(self._models.initial)
+        )
         return self.chances @ self.means, moments(weights / weights.sum(), self.means, self.covs)[1]
 
     def motion(self, state: Floats) -> Floats:

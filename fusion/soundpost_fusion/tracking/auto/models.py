@@ -53,14 +53,14 @@ def kronecker(outer: Floats, inner: Floats) -> Floats:
 
 
 def _motion(share: list[float], stay: list[float], initial: list[float]) -> MotionModels:
-    """Cruising, following a road's bends, and swerving or braking hard."""
+    """Cruising, easing about, following a road's bends, and swerving or braking hard."""
     switching = Switching(np.array(share), np.array(stay))
-    return MotionModels(np.array([0.004, 1.0, 3.0]), np.array([1.0, 15.0, 5.0]), switching, np.array(initial))
+    return MotionModels(np.array([0.004, 0.4, 1.1, 3.0]), np.array([1.0, 5.0, 15.0, 5.0]), switching, np.array(initial))
 
 
 MOTIONS = {
-    "manoeuvring": _motion(share=[0.2, 0.55, 0.25], stay=[100, 30, 8], initial=[0.4, 0.4, 0.2]),
-    "straight": _motion(share=[0.8, 0.15, 0.05], stay=[5000, 5, 3], initial=[0.998, 0.0015, 0.0005]),
+    "manoeuvring": _motion(share=[0.1, 0.3, 0.45, 0.15], stay=[100, 30, 25, 6], initial=[0.3, 0.3, 0.3, 0.1]),
+    "straight": _motion(share=[0.8, 0.07, 0.08, 0.05], stay=[5000, 5, 5, 3], initial=[0.998, 7e-4, 8e-4, 5e-4]),
 }
 
 PITCH_NOISE = np.array([1e-13, 1e-7, 5e-5])

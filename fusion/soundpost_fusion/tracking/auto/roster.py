@@ -50,7 +50,7 @@ class Roster:
             if target not in self.tentative or not _ready(target):
                 continue
             rivals = [t for t in self.confirmed + self.tentative if t in target.rivals]
-            serious = [t for t in rivals if t.number or (len(t.support) > 1 and _credible(t))]
+            serious = [t for t in rivals if (t.health >= 0 if t.number else len(t.support) > 1 and _credible(t))]
             if any(t.votes > target.votes - _LEAD or (t.number and target.steps < _CHALLENGE) for t in serious):
                 self.contested = True
             else:
@@ -75,7 +75,7 @@ class Roster:
         self.tentative = [t for t in self.tentative if t not in dropped]
 
     def _confirm(self, target: Target, rivals: list[Target]) -> None:
-        displaced = [t for t in rivals if t.number and 2 * len(t.held & target.held) > len(t.held)]
+        displaced = [t for t in rivals if t.number and (t.health < 0 or 2 * len(t.held & target.held) > len(t.held))]
         for old in self._lost:
             if old.belief.time < target.belief.time:
                 old.belief.predict(target.belief.time)
@@ -108,12 +108,14 @@ def _credible(target: Target) -> bool:
 
 
 def _ready(target: Target) -> bool:
-    """Two nodes always agree on some place, so they must do so for longer than three."""
-    steps = (
-        2 if target.votes >= 3.5 or (target.votes > 2.6 and not target.objections) else 3 if target.votes > 2.3 else 4
-    )
+    """Two nodes always agree on some place, so they must do so for longer than three.
+
+    Objections mean that other sources may be about, and their bearings line up more often than wild ones.
+    """
+    unanimous = target.votes > 2.6 and not target.objections
+    steps = 2 if unanimous or target.votes >= 8 else 3 if target.votes > 2.3 else 4
     return (
-        target.score > _CONVINCING
+        target.score > _CONVINCING * (1.5 if target.objections else 1)
         and len(target.support) >= steps
         and len(target.heard_by) > 1
         and bool(target.held)

@@ -109,7 +109,8 @@ class AutoStage:
             used = rows[verdict.used]
             residuals[rows], explained[used] = verdict.residuals, True
             # A track that fits badly, or rests on two nodes while others object, may be a ghost: it can be challenged.
-            settled[used] = target.strain < _STRAINED and (len(used) > 2 or (len(used) == 2 and not target.objections))
+            sound = target.strain < _STRAINED and target.health >= 0
+            settled[used] = sound and (len(used) > 2 or (len(used) == 2 and not target.objections))
         for target, prospect in zip(targets, candidates, strict=True) if self._headings.enabled else ():
             held, near = np.isin(prospect.rows, list(target.held)), prospect.rows[: 2 * len(target.held)]
             strays = near[primary[near] & ~explained[near]]

@@ -13,6 +13,7 @@ from soundpost_fusion.tracking.auto.smoothing import Moment
 
 _MOST_BEARINGS = 24  # the nearest ones; farther nodes add cost and next to no information
 _ITERATIONS = 4
+_HEDGE = 2.0  # above 1, since the doubt about a row also widens the result
 _PITCH_LOST = 3  # steps with every frequency rejected, after which the tone is taken to have jumped
 
 
@@ -47,6 +48,7 @@ class Target:
         support: for the latest steps, how many nodes supported it and how many as near reported something else.
         held: its rows of the current scan, and `slots` are theirs.
         score: the log of how much likelier its measurements are with it than by chance, less a toll for objections.
+        health: the same, capped so that it soon falls below zero when the target has lost its source.
         strain: the recent mean of its bearings' surprises, which is 1 when all is well.
         steps: how many it has lived.
         rivals: the targets that have wanted the same bearings while it was tentative.
@@ -63,6 +65,7 @@ class Target:
     slots: frozenset[int] = frozenset()
     steps: int = 0
     score: float = 0.0
+    health: float = 0.0
     strain: float = 1.0
     rivals: set["Target"] = field(default_factory=set)
     history: list[Moment] = field(default_factory=list)
@@ -83,6 +86,11 @@ class Target:
     def objections(self) -> float:
         """The mean number of nodes that should have heard it and reported only other things."""
         return sum(against for _, against in self.support) / max(len(self.support), 1)
+
+    def credit(self, evidence: float) -> None:
+        """Add to its score and health."""
+        self.score += evidence
+        self.health += evidence
 
     def update(self, scan: Scan, rows: Ints, residuals: Floats, variances: Floats) -> Verdict:
         """Take in the bearings that association chose, nearest first, but for those that the others contradict."""
@@ -108,6 +116,8 @@ class Target:
             about, linear = state, observation.linearise(state, settled)
             wander = linear.wander * (belief.chances @ belief.pitch_noise)
             kept, widening, errors, spreads = _screen(linear, prior - about, cov, linear.variances + wander)
+            if self.number:
+                widening = np.maximum(widening, _hedged(linear, errors, spreads, linear.variances + wander))
             jacobian = linear.jacobian[kept]
             cross = cov @ jacobian.T
             gain = cross @ np.linalg.inv(jacobian @ cross + np.diag(((linear.variances + wander) * widening)[kept]))
@@ -119,7 +129,7 @@ class Target:
         if kept.any():
             noise = linear.variances * widening + np.outer(belief.pitch_noise, linear.wander)
             likelihood = belief.update(about, linear.residuals[kept], jacobian, noise[:, kept])
-            self.score += likelihood + kept.sum() * np.log(2 * np.pi) - linear.doubt[kept[:count]].sum()
+            self.credit(likelihood + kept.sum() * np.log(2 * np.pi) - linear.doubt[kept[:count]].sum())
         if observation.tones:
             self._pitch_misses = 0 if kept[-observation.tones :].any() else self._pitch_misses + 1
         if kept[:count].any():
@@ -159,3 +169,9 @@ def _screen(rows: Rows, offset: Floats, cov: Floats, variances: Floats) -> tuple
         worst = np.where(doubtful, errors**2 / (spreads + variances) / 2 + np.log(rows.clutter), -np.inf).argmax()
         kept[worst], widening[worst] = density[worst] >= rows.clutter[worst], wanted[worst]
     return kept, widening, errors, spreads
+
+
+def _hedged(rows: Rows, errors: Floats, spreads: Floats, variances: Floats) -> Floats:
+    """How much to widen each variance, so that a row which may be wild counts only as far as it is not."""
+    density = error_density(errors, variances, spreads)[0]
+    return 1 + (1 + spreads / variances) * np.minimum(_HEDGE * rows.clutter / density, 1e6)
