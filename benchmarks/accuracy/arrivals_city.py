@@ -9,6 +9,7 @@ import math
 import os
 from collections import Counter
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -23,14 +24,16 @@ from soundpost_fusion.options import Options
 
 FOUND = 15.0  # metres
 
-Run = tuple[list[Measurement], Options, dict]
+Truth = dict[str, Any]
+Run = tuple[list[Measurement], Options, Truth]
 
 
 def score(name: str, runs: list[Run]) -> list[object]:
     """A shot is found by an event within 15 m. Events further off, or beyond the number of shots, are false."""
     errors, shots, events, covered = [], 0, 0, 0
     for arrivals, options, truth in runs:
-        found = list(run_engine(sorted(arrivals, key=lambda arrival: arrival.time), options))
+        in_order = sorted(arrivals, key=lambda arrival: arrival.time)
+        found = [record for record in run_engine(in_order, options) if isinstance(record, Event)]
         distances = sorted(math.dist(event.position, truth["position"]) for event in found)
         errors += [distance for distance in distances[: truth["shots"]] if distance < FOUND]
         covered += sum(holds(event, truth["position"]) for event in found)
@@ -45,7 +48,7 @@ def holds(event: Event, truth: list[float]) -> bool:
     return bool(error @ np.linalg.solve(event.cov, error) < CHI_SQUARE_95)
 
 
-def nearest_six(arrivals: list[Measurement], options: Options, truth: dict) -> Run:
+def nearest_six(arrivals: list[Measurement], options: Options, truth: Truth) -> Run:
     """Of the sensors that reported at least as many pulses as half of the shots."""
     counts = Counter(arrival.node for arrival in arrivals)
     distances = {a.node: math.dist((a.east, a.north), truth["position"]) for a in arrivals}
@@ -53,12 +56,12 @@ def nearest_six(arrivals: list[Measurement], options: Options, truth: dict) -> R
     return [arrival for arrival in arrivals if arrival.node in kept], options, truth
 
 
-def every_other(arrivals: list[Measurement], options: Options, truth: dict) -> Run:
+def every_other(arrivals: list[Measurement], options: Options, truth: Truth) -> Run:
     kept = sorted({arrival.node for arrival in arrivals})[::2]
     return [arrival for arrival in arrivals if arrival.node in kept], options, truth
 
 
-def each_left_out(arrivals: list[Measurement], options: Options, truth: dict) -> list[Run]:
+def each_left_out(arrivals: list[Measurement], options: Options, truth: Truth) -> list[Run]:
     nodes = sorted({arrival.node for arrival in arrivals})
     return [([arrival for arrival in arrivals if arrival.node != node], options, truth) for node in nodes]
 

@@ -43,7 +43,8 @@ class Mixture:
         late = residuals - _DETOUR_MEAN * scales
         direct = (1 - _DETOURS) * _normal(residuals, narrow)
         detour = _DETOURS * _normal(late, wide)
-        odds, aimed = self.odds * (HEARING / (1 - HEARING)), np.zeros(1)
+        odds = self.odds * (HEARING / (1 - HEARING))
+        aimed: Floats = np.zeros(1)
         if turned is not None:
             factor = _bearing_factor(heard, turned)
             odds, aimed = odds * factor, heard.bearing_weight * (1 - _WILD_BEARINGS / factor)
