@@ -205,3 +205,11 @@ def test_a_generator_beside_one_node_does_not_capture_the_track():
         for b in observe([path], nodes, TIMES[:35], sigma=0.4)
     ]
     assert errors(tracks(bearings), path).max() < 8
+
+
+@pytest.mark.parametrize("motion", ["manoeuvring", "straight"])
+def test_an_aircraft_is_followed_from_the_start(motion):
+    path = line([-900, 300], [100, 0])
+    found = tracks(observe([path], 5 * SQUARE, TIMES[:18]), motion=motion)
+    assert len(found) >= 16
+    assert rms(errors(found, path)) < 25

@@ -16,10 +16,10 @@ _EARSHOT = 1.5  # a node up to this many times farther than a target's supporter
 _TOGETHER = 2.2  # steps within which two nodes must support a target to place it
 _SHOWN_COASTING = 3.0  # seconds without any bearing for which a track is still reported
 _HINDSIGHT = 0.5  # of a snapshot: a track is reported for the snapshot's start, since its newest end is its least sure
-_TOLL = 1.2  # minus the log of the chance that a node in earshot reports only something else
+_TOLL = 1.8  # minus the log of the chance that a node in earshot reports only something else
 _BACKLOG = 5  # steps from before its confirmation that a track reports
 _MOST_OBJECTORS = 24  # as many as there are supporters that count
-_HEALTH = 5.0
+_HEALTH = 5.0  # about one snapshot's evidence from three nodes
 _VAGUE = 0.35  # a position this uncertain, against its range, is not reported
 _SMOOTHING_SPAN = 300  # steps of future that a smoothed estimate has at least
 
@@ -46,9 +46,10 @@ def take_stock(target: Target, scan: Scan, verdict: Verdict, prospect: Prospect,
     moment = Moment.of(target.belief, (tuple(sorted(nodes)), tuple(sorted(rejected))))
     sharp = moment.cov[0, 0] + moment.cov[1, 1] < (_VAGUE * reach) ** 2
     recent = bool(nodes) or now - target.fixed <= max(_SHOWN_COASTING, scan.snapshot)
+    borne_out = target.health >= 0 and not (target.steps == 1 and rejected)  # a disputed crossing may be chance
     hindsight = 0.0 if smooth else _HINDSIGHT * scan.snapshot * min(target.steps - 1, 3) / 3
     kept = target.history if target.number else target.history[-_BACKLOG:]
-    target.history = [*kept, replace(moment, shown=bool(sharp and recent and target.health >= 0), hindsight=hindsight)]
+    target.history = [*kept, replace(moment, shown=bool(sharp and recent and borne_out), hindsight=hindsight)]
 
 
 def release(target: Target, *, smooth: bool, ended: bool) -> list[Track]:

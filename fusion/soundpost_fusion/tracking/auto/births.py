@@ -9,7 +9,6 @@ from scipy.spatial import KDTree
 from soundpost_common.arrays import Floats, Ints, Mask
 from soundpost_common.geometry import bearing_of, direction, wrap
 from soundpost_common.records import Track
-from soundpost_fusion.estimators.bearings.fit import SPEED_SIGMA
 from soundpost_fusion.estimators.bearings.sightings import Sightings
 from soundpost_fusion.options import Options
 from soundpost_fusion.tracking.auto.belief import Belief
@@ -90,8 +89,9 @@ class Nursery:
             rises = np.linalg.norm(birth.position - seen.places[:, :2], axis=1) * np.tan(seen.elevations)
             motion[0, 2] = np.median((seen.places[:, 2] + rises)[tilted if tilted.any() else slice(None)])
         models, travel = MOTIONS[self._options.motion], birth.distance / seen.speed_of_sound
-        cov = np.diag(np.repeat([(birth.distance / 2) ** 2, SPEED_SIGMA**2, 0.0], size))
+        cov = np.diag(np.repeat([(birth.distance / 2) ** 2, 0.0, 0.0], size))
         belief = Belief(seen.epoch + float(seen.heard.mean()) - travel, motion, cov, models)
+        belief.covs[:, size : 2 * size, size : 2 * size] = np.multiply.outer(models.first_speed**2, np.eye(size))
         belief.covs[:, 2 * size :, 2 * size :] = np.multiply.outer(models.acceleration**2, np.eye(size))
         return Target(belief, travel, seen.epoch)
 

@@ -25,12 +25,16 @@ class Switching:
 
 @dataclass(frozen=True)
 class MotionModels:
-    """Singer models: the acceleration has a standard deviation (m/s^2) and fades over a memory (s)."""
+    """Singer models: the acceleration has a standard deviation (m/s^2) and fades over a memory (s).
+
+    A new track has the `initial` probabilities, and in each model a velocity (m/s along each axis) of `first_speed`.
+    """
 
     acceleration: Floats
     memory: Floats
     switching: Switching
     initial: Floats
+    first_speed: Floats
 
     def step(self, seconds: float, dimensions: int) -> tuple[Floats, Floats]:
         """Transition matrices and process noises (models, 3 * dimensions, 3 * dimensions)."""
@@ -52,15 +56,22 @@ def kronecker(outer: Floats, inner: Floats) -> Floats:
     return np.asarray(outer[..., :, None, :, None] * inner[:, None, :]).reshape(*outer.shape[:-2], size, size)
 
 
-def _motion(share: list[float], stay: list[float], initial: list[float]) -> MotionModels:
+def _motion(share: list[float], stay: list[float], initial: list[float], speed: list[float]) -> MotionModels:
     """Cruising, easing about, following a road's bends, and swerving or braking hard."""
     switching = Switching(np.array(share), np.array(stay))
-    return MotionModels(np.array([0.004, 0.4, 1.1, 3.0]), np.array([1.0, 5.0, 15.0, 5.0]), switching, np.array(initial))
+    return MotionModels(
+        np.array([0.004, 0.4, 1.1, 3.0]), np.array([1.0, 5.0, 15.0, 5.0]), switching, np.array(initial), np.array(speed)
+    )
 
 
+# Few sources are fast, and a chance crossing often seems to be, so speed is allowed mainly to those that keep straight.
 MOTIONS = {
-    "manoeuvring": _motion(share=[0.1, 0.3, 0.45, 0.15], stay=[100, 30, 25, 6], initial=[0.3, 0.3, 0.3, 0.1]),
-    "straight": _motion(share=[0.8, 0.07, 0.08, 0.05], stay=[5000, 5, 5, 3], initial=[0.998, 7e-4, 8e-4, 5e-4]),
+    "manoeuvring": _motion(
+        share=[0.1, 0.3, 0.45, 0.15], stay=[100, 30, 25, 6], initial=[0.3, 0.3, 0.3, 0.1], speed=[12, 12, 12, 50]
+    ),
+    "straight": _motion(
+        share=[0.8, 0.07, 0.08, 0.05], stay=[5000, 5, 5, 3], initial=[0.998, 7e-4, 8e-4, 5e-4], speed=[40] * 4
+    ),
 }
 
 PITCH_NOISE = np.array([1e-13, 1e-7, 5e-5])

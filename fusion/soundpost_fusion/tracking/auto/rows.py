@@ -105,7 +105,7 @@ class Observation:
         seen, size = self._seen, self._belief.dimensions
         view = sight(self._belief.motion(state), seen.places[:, :size], self._heard, seen.speed_of_sound)
         bearing, distance = view.bearing, view.distance
-        jacobian = np.zeros((len(seen), len(state)))
+        jacobian: Floats = np.zeros((len(seen), len(state)))
         jacobian[:, : 3 * size] = view.bearing_jacobian()
         for index, first, lasting in self._warped:
             basis = lasting * np.array([1, math.cos(2 * bearing[index]), math.sin(2 * bearing[index])])
