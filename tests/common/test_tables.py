@@ -263,3 +263,9 @@ def test_a_table_of_truth_keeps_its_sources(tmp_path):
 
 def test_spaces_round_a_json_text_do_not_count(tmp_path):
     assert read(tmp_path, '{"kind": " arrival ", "node": "a ", "x": 0, "y": 0, "time": 1}')[0].node == "a"
+
+
+def test_an_absurd_height_is_refused_by_line(tmp_path):
+    (tmp_path / "t.csv").write_text("node,east,north,up,time\na,0,0,1e300,5\n")
+    with pytest.raises(InputError, match=r"line 2.*no height on Earth"):
+        read_measurements(tmp_path / "t.csv")

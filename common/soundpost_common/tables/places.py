@@ -38,6 +38,8 @@ class TablePlaces:
                 raise row.error(str(error)) from None
             self._kinds.add(in_degrees)
         up, frame = row.optional("up"), self._survey.frame
+        if up is not None and abs(up) >= _LARGEST:
+            raise row.error(f"{up:g} is no height on Earth. Check the decimal mark.")
         if up is not None and frame is not None and (in_degrees or self._survey.crs):
             up -= frame.height
         return (*self._known[key], up or 0.0)

@@ -17,7 +17,9 @@ HEADING_SIGMA = float(np.radians(10.0))
 REVEALED = 3.0
 """Degrees: an offset whose sigma is above this has not been revealed by the geometry."""
 
-_ITERATIONS = 12
+_ITERATIONS = 14
+_SETTLING = 3  # iterations after which the crossings are good enough to show a node that is far off
+_WILD = 3.5 * HEADING_SIGMA
 _JITTER = 15.0  # 1/rad^2 for each bearing; noise alone gives a few, whatever its size
 _BINS = 48
 _LEASH = 0.5  # of its range: how far one step may be expected to move a crossing
@@ -34,10 +36,8 @@ class Crossing:
     position: Floats
 
 
-def solve_headings(
-    crossings: Sequence[Crossing], start: Mapping[str, float]
-) -> tuple[dict[str, tuple[float, float]], Floats]:
-    """Each node's offset (measured minus true) with its sigma, and the crossings' positions (crossings, 2).
+def solve_headings(crossings: Sequence[Crossing], start: Mapping[str, float]) -> dict[str, tuple[float, float]]:
+    """Each node's offset (measured minus true) with its sigma.
 
     Offsets and positions are fitted together, with a Cauchy loss whose scale follows the residuals. The positions are
     eliminated from the normal equations, which leaves one row for each node. Any three bearings meet at some offsets,
@@ -55,15 +55,21 @@ def solve_headings(
     for iteration in range(_ITERATIONS):
         view = sight(positions[groups, None], places[:, None], np.zeros((len(groups), 1)), 1.0)
         errors, slopes = wrap(angles - offsets[nodes] - view.bearing[:, 0]), view.bearing_jacobian()[:, 0]
-        if iteration == 0:
+        if iteration == _SETTLING:
             jumps = _jumps(nodes, errors)
             offsets, errors = wrap(offsets + jumps), wrap(errors - jumps[nodes])
-        scale = max(float(np.median(np.abs(errors / sigmas))) / 0.6745 / np.sqrt(redundancy), 0.7)
+        plausible = np.abs(errors) < _WILD
+        scale = max(
+            float(np.median(np.abs(errors / sigmas)[plausible] if plausible.any() else 1))
+            / 0.6745
+            / np.sqrt(redundancy),
+            0.7,
+        )
         distances = view.distance[:, 0]
         ranges = summing @ distances / np.bincount(groups)
         # A node almost under the source is too sensitive to small errors in time and place to be believed.
         variances = (scale * sigmas) ** 2 + (0.002 * ranges[groups] / distances) ** 2
-        weights = cauchy_loss(errors**2 / variances)[1] / variances
+        weights = plausible * cauchy_loss(errors**2 / variances)[1] / variances
         normal = (summing @ (slopes[:, :, None] * slopes[:, None] * weights[:, None, None]).reshape(-1, 4)).reshape(
             -1, 2, 2
         )
@@ -82,13 +88,13 @@ def solve_headings(
         moves = (root.transpose(0, 2, 1) @ (pull - coupling.T @ step).reshape(-1, 2, 1))[..., 0]
         lengths = np.linalg.norm(moves, axis=1) + 1e-12
         positions = positions + moves * np.minimum(1, _LEASH * ranges / lengths)[:, None]
-        if (np.abs(step) < 0.03 * np.sqrt(np.diag(cov))).all():
+        if iteration > _SETTLING and (np.abs(step) < 0.03 * np.sqrt(np.diag(cov))).all():
             break
     information = _beyond_jitter(information, np.bincount(nodes))
     cov = np.linalg.inv(information + np.eye(len(names)) / HEADING_SIGMA**2)
     unrevealed = cov @ wrap(offsets) / HEADING_SIGMA**2
     solved = zip((offsets - unrevealed).tolist(), np.sqrt(np.diag(cov)).tolist(), strict=True)
-    return dict(zip(names.tolist(), solved, strict=True)), positions
+    return dict(zip(names.tolist(), solved, strict=True))
 
 
 def _jumps(nodes: Ints, errors: Floats) -> Floats:

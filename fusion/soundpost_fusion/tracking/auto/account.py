@@ -46,7 +46,8 @@ def take_stock(target: Target, scan: Scan, verdict: Verdict, prospect: Prospect,
     moment = Moment.of(target.belief, (tuple(sorted(nodes)), tuple(sorted(rejected))))
     sharp = moment.cov[0, 0] + moment.cov[1, 1] < (_VAGUE * reach) ** 2
     recent = bool(nodes) or now - target.fixed <= max(_SHOWN_COASTING, scan.snapshot)
-    borne_out = target.health >= 0 and not (target.steps == 1 and rejected)  # a disputed crossing may be chance
+    disputed = target.steps == 1 and 4 * len(rejected) >= len(nodes)  # such a first crossing may be chance
+    borne_out = target.health >= 0 and not disputed
     hindsight = 0.0 if smooth else _HINDSIGHT * scan.snapshot * min(target.steps - 1, 3) / 3
     kept = target.history if target.number else target.history[-_BACKLOG:]
     target.history = [*kept, replace(moment, shown=bool(sharp and recent and borne_out), hindsight=hindsight)]

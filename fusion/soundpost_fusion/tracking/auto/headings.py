@@ -1,7 +1,6 @@
 """Nodes' heading errors, estimated while tracking."""
 
 from collections import deque
-from dataclasses import replace
 
 import numpy as np
 
@@ -69,11 +68,7 @@ class Headings:
         if not self._new or (not at_end and self._new < max(_GROWTH * sum(map(len, self._cells.values())), _FEWEST)):
             return False
         crossings = [crossing for cell in self._cells.values() for crossing in cell]
-        solved, positions = solve_headings(crossings, {node: known[0] for node, known in self._known.items()})
-        moved = iter(positions)
-        for cell in self._cells.values():
-            cell.extend([replace(cell.popleft(), position=next(moved)) for _ in range(len(cell))])
-        self._known |= solved
+        self._known |= solve_headings(crossings, {node: known[0] for node, known in self._known.items()})
         self._new = 0
         return True
 
