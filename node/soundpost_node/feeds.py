@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_SLICE = 0.1
+_SLICE = 0.25
 """Seconds of a recording in a block. It is the same at any speed, because the last bits of a measurement depend on the
 blocks' edges, and the store knows a repeat by them."""
 
