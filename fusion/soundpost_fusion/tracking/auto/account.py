@@ -17,6 +17,7 @@ _TOGETHER = 2.2  # steps within which two nodes must support a target to place i
 _SHOWN_COASTING = 3.0  # seconds without any bearing for which a track is still reported
 _HINDSIGHT = 0.5  # of a snapshot: a track is reported for the snapshot's start, since its newest end is its least sure
 _TOLL = 1.8  # minus the log of the chance that a node in earshot reports only something else
+_BEYOND_CHANCE = 8  # nodes; a first crossing of fewer is not reported if any other objects
 _BACKLOG = 5  # steps from before its confirmation that a track reports
 _MOST_OBJECTORS = 24  # as many as there are supporters that count
 _HEALTH = 5.0  # about one snapshot's evidence from three nodes
@@ -46,7 +47,7 @@ def take_stock(target: Target, scan: Scan, verdict: Verdict, prospect: Prospect,
     moment = Moment.of(target.belief, (tuple(sorted(nodes)), tuple(sorted(rejected))))
     sharp = moment.cov[0, 0] + moment.cov[1, 1] < (_VAGUE * reach) ** 2
     recent = bool(nodes) or now - target.fixed <= max(_SHOWN_COASTING, scan.snapshot)
-    disputed = target.steps == 1 and 4 * len(rejected) >= len(nodes)  # such a first crossing may be chance
+    disputed = target.steps == 1 and bool(rejected) and len(nodes) < _BEYOND_CHANCE
     borne_out = target.health >= 0 and not disputed
     hindsight = 0.0 if smooth else _HINDSIGHT * scan.snapshot * min(target.steps - 1, 3) / 3
     kept = target.history if target.number else target.history[-_BACKLOG:]
