@@ -9,7 +9,7 @@ from soundpost_common.records import Track
 from soundpost_fusion.tracking.auto.association import Prospect
 from soundpost_fusion.tracking.auto.scan import Scan
 from soundpost_fusion.tracking.auto.smoothing import Moment, smoothed
-from soundpost_fusion.tracking.auto.target import Target, Verdict
+from soundpost_fusion.tracking.auto.target import MOST_BEARINGS, Target, Verdict
 from soundpost_fusion.tracking.report import track_record
 
 _EARSHOT = 1.5  # a node up to this many times farther than a target's supporters should hear it too
@@ -19,7 +19,6 @@ _HINDSIGHT = 0.5  # of a snapshot: a track is reported for the snapshot's start,
 _TOLL = 1.8  # minus the log of the chance that a node in earshot reports only something else
 _BEYOND_CHANCE = 8  # nodes; a first crossing of fewer is not reported if any other objects
 _BACKLOG = 5  # steps from before its confirmation that a track reports
-_MOST_OBJECTORS = 24  # as many as there are supporters that count
 _HEALTH = 5.0  # about one snapshot's evidence from three nodes
 _VAGUE = 0.35  # a position this uncertain, against its range, is not reported
 _SMOOTHING_SPAN = 300  # steps of future that a smoothed estimate has at least
@@ -33,7 +32,7 @@ def take_stock(target: Target, scan: Scan, verdict: Verdict, prospect: Prospect,
     rejected = _objectors(scan, prospect, used, reach) - nodes
     target.held, target.slots = frozenset(used.tolist()), frozenset(scan.slots[used].tolist())
     target.steps += 1
-    target.credit(-_TOLL * min(len(rejected), _MOST_OBJECTORS))
+    target.credit(-_TOLL * min(len(rejected), MOST_BEARINGS))  # no more objectors count than supporters
     target.health = min(max(target.health, -_HEALTH), _HEALTH)
     target.heard_by = {n: t for n, t in target.heard_by.items() if now - t < _TOGETHER * scan.snapshot}
     target.heard_by |= dict.fromkeys(nodes, now)

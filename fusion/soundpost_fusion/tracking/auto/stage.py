@@ -12,7 +12,7 @@ from soundpost_fusion.estimators.bearings.headings import REVEALED
 from soundpost_fusion.estimators.bearings.mixture import mixture
 from soundpost_fusion.estimators.bearings.sightings import Sightings
 from soundpost_fusion.tracking.auto.account import release, take_stock
-from soundpost_fusion.tracking.auto.association import assign, likeliest, merging_variances, prospects
+from soundpost_fusion.tracking.auto.association import Prospect, assign, likeliest, merging_variances, prospects
 from soundpost_fusion.tracking.auto.births import Nursery
 from soundpost_fusion.tracking.auto.headings import Headings
 from soundpost_fusion.tracking.auto.roster import Roster
@@ -111,16 +111,20 @@ class AutoStage:
             # A track that fits badly, or rests on two nodes while others object, may be a ghost: it can be challenged.
             sound = target.strain < _STRAINED and target.health >= 0
             settled[used] = sound and (len(used) > 2 or (len(used) == 2 and not target.objections))
-        for target, prospect in zip(targets, candidates, strict=True) if self._headings.enabled else ():
-            held, near = np.isin(prospect.rows, list(target.held)), prospect.rows[: 2 * len(target.held)]
-            strays = near[primary[near] & ~explained[near]]
-            self._headings.note(raw, scan.sightings, prospect.rows[held], strays, target.belief)
+        if self._headings.enabled:
+            self._note_crossings(scan, raw, candidates, primary & ~explained)
         judged = np.isfinite(residuals) & primary
         helpful = np.bincount(scan.slots, explained)[scan.slots] > 0
         self._trust.learn_wildness(raw.angles.tolist(), explained, helpful, judged)
         records = [scan.records[row] for row in np.flatnonzero(judged).tolist()]
         report_verdicts(self._context.observer, records, residuals[judged], explained[judged])
         return explained, settled
+
+    def _note_crossings(self, scan: Scan, raw: Sightings, candidates: list[Prospect], unexplained: Mask) -> None:
+        """Give the heading solver each confirmed target's bearings, and the unexplained ones from as near."""
+        for target, prospect in zip(self._roster.confirmed, candidates, strict=True):
+            held, near = np.isin(prospect.rows, list(target.held)), prospect.rows[: 2 * len(target.held)]
+            self._headings.note(raw, scan.sightings, prospect.rows[held], near[unexplained[near]], target.belief)
 
     def _follow_tentative(self, scan: Scan, free: Mask) -> list[frozenset[int]]:
         """Tentative targets are rival explanations, so each may have any free row. Gives the rows that each took."""

@@ -11,7 +11,7 @@ from soundpost_fusion.tracking.auto.rows import Observation, Rows, Warps
 from soundpost_fusion.tracking.auto.scan import Scan, error_density
 from soundpost_fusion.tracking.auto.smoothing import Moment
 
-_MOST_BEARINGS = 24  # the nearest ones; farther nodes add cost and next to no information
+MOST_BEARINGS = 24  # the nearest ones; farther nodes add cost and next to no information
 _ITERATIONS = 4
 _HEDGE = 2.0  # above 1, since the doubt about a row also widens the result
 _PITCH_LOST = 3  # steps with every frequency rejected, after which the tone is taken to have jumped
@@ -94,7 +94,7 @@ class Target:
 
     def update(self, scan: Scan, rows: Ints, residuals: Floats, variances: Floats) -> Verdict:
         """Take in the bearings that association chose, nearest first, but for those that the others contradict."""
-        count = min(len(rows), _MOST_BEARINGS)
+        count = min(len(rows), MOST_BEARINGS)
         verdict = Verdict(
             rows,
             np.ones(len(rows), bool),
