@@ -12,12 +12,10 @@ from soundpost_fusion.estimators.doppler import locate_pass
 from soundpost_fusion.options import Options
 from soundpost_fusion.tracking.auto import AutoStage
 from soundpost_fusion.tracking.events import EventStage
-from soundpost_fusion.tracking.filters import FilterStage
-from soundpost_fusion.tracking.intensity import IntensityStage
 from soundpost_fusion.tracking.passes import PassStage
+from soundpost_fusion.tracking.single import FilterStage, WindowStage
 from soundpost_fusion.tracking.stage import Context, Stage
-from soundpost_fusion.tracking.still import StillStage
-from soundpost_fusion.tracking.window import WindowStage
+from soundpost_fusion.tracking.still import IntensityStage, StillStage
 
 
 @dataclass(frozen=True)
@@ -35,10 +33,10 @@ def routes(options: Options) -> tuple[Route, ...]:
 
 
 def _bearing_route(options: Options) -> Route:
+    if options.method == "auto" and options.motion == "still":
+        return Route(Bearing.kind, StillStage)
     if options.method == "auto":
-        return (
-            Route(Bearing.kind, StillStage) if options.motion == "still" else Route(Bearing.kind, AutoStage, "doppler")
-        )
+        return Route(Bearing.kind, AutoStage, also=Doppler.kind)
     if options.method in SOLVERS:
         return Route(Bearing.kind, lambda context: WindowStage(context, SOLVERS[options.method]))
     if options.method.endswith("ifilter"):

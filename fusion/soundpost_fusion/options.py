@@ -1,7 +1,7 @@
 """Everything that steers the engine, gathered from the site file and the command line."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, get_args
 
 from soundpost_common.acoustics import DEFAULT_SPEED_OF_SOUND, speed_of_sound
 from soundpost_common.errors import InputError, suggestion
@@ -33,7 +33,7 @@ class Options:
     smooth: bool = False
 
     def __post_init__(self) -> None:
-        for name, known in (("method", METHODS), ("motion", ("still", "straight", "manoeuvring"))):
+        for name, known in (("method", METHODS), ("motion", get_args(Motion))):
             if (given := getattr(self, name)) not in known:
                 raise InputError(f"There is no {name} '{given}'. {suggestion(str(given), known)}")
         if self.dimensions not in (None, 2, 3):

@@ -10,8 +10,8 @@ from soundpost_common.records import Bias, Source
 from soundpost_fusion.estimators.filters import intensity
 from soundpost_fusion.methods import routes
 from soundpost_fusion.options import Options
-from soundpost_fusion.tracking import still
 from soundpost_fusion.tracking.stage import Context
+from soundpost_fusion.tracking.still import stage as still
 from support.bearings import SQUARE, Listener, drive, heard, squared_sigmas, wild
 
 THREE = np.array([[-40.0, 10], [35, 45], [20, -40]])

@@ -7,7 +7,8 @@ from matplotlib.path import Path
 
 from soundpost_common.records import Track
 from soundpost_common.site.zone import Zone
-from soundpost_fusion.tracking.zones import SILENCE, ZoneWatch
+from soundpost_fusion.tracking.report import SILENCE
+from soundpost_fusion.tracking.zones import ZoneWatch
 
 YARD = Zone(name="yard", polygon=[(0, 0), (100, 0), (100, 100), (0, 100)])
 HOOK = [(0, 0), (90, 0), (90, 60), (60, 60), (60, 30), (30, 30), (30, 90), (0, 90)]

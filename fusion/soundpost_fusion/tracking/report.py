@@ -1,4 +1,4 @@
-"""From a tracker's arrays to records, and back."""
+"""From a tracker's arrays to its records, and to what the observer hears."""
 
 from collections.abc import Sequence
 
@@ -8,11 +8,22 @@ from soundpost_common.arrays import Floats, Mask
 from soundpost_common.records import Bearing, Track, placed
 from soundpost_fusion.tracking.stage import Observer
 
+Nodes = tuple[tuple[str, ...], tuple[str, ...]]
+"""The names of the nodes that an estimate used, and of those that it rejected."""
 
-def track_record(
-    number: int, time: float, motion: Floats, cov: Floats, method: str, nodes: tuple[tuple[str, ...], tuple[str, ...]]
-) -> Track:
-    """A record from a motion (order, dimensions) in site metres, and the used and the rejected nodes."""
+SILENCE = 10.0
+"""Seconds without an estimate after which a track has ended, unless its estimates are far apart anyway."""
+
+_MISSED_ESTIMATES = 3
+
+
+def patience(interval: float) -> float:
+    """Seconds without an estimate after which a track that has one every `interval` has ended."""
+    return max(SILENCE, _MISSED_ESTIMATES * interval)
+
+
+def track_record(number: int, time: float, motion: Floats, cov: Floats, method: str, nodes: Nodes) -> Track:
+    """A record from a motion (order, dimensions) in site metres."""
     velocity = motion[1] if len(motion) > 1 else np.zeros_like(motion[0])
     return Track(
         time=float(time),

@@ -8,11 +8,8 @@ import numpy as np
 from soundpost_common.arrays import Floats
 from soundpost_common.records import Enter, Estimate, Leave, Track
 from soundpost_common.site.zone import Zone
+from soundpost_fusion.tracking.report import SILENCE, patience
 
-SILENCE = 10.0
-"""Seconds without an estimate after which a track has ended, unless its estimates are far apart anyway."""
-
-_MISSED_ESTIMATES = 3
 _LEAST_MARGIN = 1.0  # metres: a parked source stays put even where its covariance is too hopeful
 
 
@@ -78,14 +75,14 @@ class ZoneWatch:
         for track in estimates if self._areas else ():
             if not isinstance(track, Track):
                 continue
-            before, patience = self._heard.get(track.track, (time, SILENCE))
+            before, wait = self._heard.get(track.track, (time, SILENCE))
             if before != time:
-                patience = max(SILENCE, _MISSED_ESTIMATES * (time - before))
+                wait = patience(time - before)
             held_back = 0.0 if track.time is None else time - track.time  # a smoother gives its estimates in bursts
-            self._heard[track.track] = (time, max(patience, held_back))
+            self._heard[track.track] = (time, max(wait, held_back))
             self._last[track.track] = track
             records += [self._cross(area, track) for area in self._areas if area.crossed(track)]
-        return records + self._end([key for key, (heard, patience) in self._heard.items() if time - heard > patience])
+        return records + self._end([key for key, (heard, wait) in self._heard.items() if time - heard > wait])
 
     def finish(self) -> list[Estimate]:
         """The stream has ended, and with it every track."""

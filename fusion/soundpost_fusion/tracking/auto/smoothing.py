@@ -7,6 +7,7 @@ import numpy as np
 
 from soundpost_common.arrays import Floats
 from soundpost_fusion.tracking.auto.belief import Belief
+from soundpost_fusion.tracking.report import Nodes
 
 
 @dataclass(frozen=True)
@@ -15,7 +16,6 @@ class Moment:
 
     Attributes:
         move: the transition from the step before, averaged over the models as this step weighed them; `noise` likewise.
-        nodes: those used, and those rejected.
         shown: whether the position is known well enough to be reported.
         hindsight: seconds before `time` for which it is reported.
     """
@@ -25,12 +25,12 @@ class Moment:
     cov: Floats
     move: Floats
     noise: Floats
-    nodes: tuple[tuple[str, ...], tuple[str, ...]]
+    nodes: Nodes
     shown: bool = True
     hindsight: float = 0.0
 
     @classmethod
-    def of(cls, belief: Belief, nodes: tuple[tuple[str, ...], tuple[str, ...]]) -> "Moment":
+    def of(cls, belief: Belief, nodes: Nodes) -> "Moment":
         """The belief as it stands."""
         (mean, cov), size = belief.estimate(), 3 * belief.dimensions
         move, noise = ((belief.chances @ each.reshape(len(each), -1)).reshape(size, size) for each in belief.last_move)

@@ -11,8 +11,8 @@ from soundpost_common.geometry import bearing_of
 from soundpost_common.records import Bearing, Bias, Estimate, Measurement, Source, placed
 from soundpost_fusion.estimators.bearings.sightings import Sightings
 from soundpost_fusion.estimators.filters.intensity import Cloud, Intensity, moments, scan, with_node
-from soundpost_fusion.tracking.sources import SHARP, bias_record, same_source
 from soundpost_fusion.tracking.stage import Context
+from soundpost_fusion.tracking.still.records import SHARP, bias_record, same_source
 
 _CONFIRMED = 8  # bearings that a cloud must explain: with free offsets, clutter lines up four or five by chance
 _BIASED_NODES = 6  # each adds dimensions to every particle, and 15,000 cannot fill more

@@ -14,8 +14,8 @@ from soundpost_fusion.estimators.still.scene import Batch, Explanation, Scene, e
 from soundpost_fusion.estimators.still.search import reconsider, revise
 from soundpost_fusion.estimators.still.views import STRAY, condense
 from soundpost_fusion.tracking.report import report_verdicts
-from soundpost_fusion.tracking.sources import SHARP, bias_record, same_source
 from soundpost_fusion.tracking.stage import Context
+from soundpost_fusion.tracking.still.records import SHARP, bias_record, same_source
 
 _HELD = 2000  # bearings kept one by one; older ones live on as views
 _HELD_A_NODE = 12  # the least, for a large site
