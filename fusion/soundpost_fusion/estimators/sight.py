@@ -22,6 +22,13 @@ def _dot(a: Floats, b: Floats) -> Floats:
     return np.asarray(np.einsum("...i,...i->...", a, b))
 
 
+def angles_of(offsets: Floats) -> Floats:
+    """(..., 1) bearings of 2-D offsets, or (..., 2) bearings and elevations of 3-D ones."""
+    if offsets.shape[-1] == 2:
+        return bearing_of(offsets)[..., None]
+    return np.stack([bearing_of(offsets), elevation_of(offsets)], -1)
+
+
 @dataclass(frozen=True)
 class Sight:
     """A source as n measurements see it.

@@ -15,6 +15,13 @@ SCALE = 2.385
 CONSISTENT = 3.5
 """The paper's bound delta, in sigmas: a bearing farther than this from the fit disagrees with it."""
 
+_MEDIAN_SIZE = 0.6745  # of a Gaussian error, in sigmas
+
+
+def robust_scale(errors: Floats) -> float:
+    """The sigma of errors about zero, whatever the wild ones among them are; 1 without any errors."""
+    return float(np.median(np.abs(errors))) / _MEDIAN_SIZE if len(errors) else 1.0
+
 
 def cauchy_loss(squared: Floats) -> tuple[Floats, Floats]:
     """log(1 + (residual / scale)^2), which is the paper's (35) with the scale that it lacks."""

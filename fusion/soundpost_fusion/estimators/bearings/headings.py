@@ -8,19 +8,18 @@ from scipy import sparse
 
 from soundpost_common.arrays import Floats, Ints
 from soundpost_common.geometry import wrap
-from soundpost_fusion.estimators.bearings.cauchy import cauchy_loss
+from soundpost_fusion.estimators.bearings.cauchy import cauchy_loss, robust_scale
+from soundpost_fusion.estimators.bearings.sightings import BIAS_SIGMA
 from soundpost_fusion.estimators.sight import sight
-
-HEADING_SIGMA = float(np.radians(10.0))
-"""How far from its stated heading an array is expected to have been set down."""
 
 REVEALED = 3.0
 """Degrees: an offset whose sigma is above this has not been revealed by the geometry."""
 
 _ITERATIONS = 14
 _SETTLING = 3  # iterations after which the crossings are good enough to show a node that is far off
-_WILD = 3.5 * HEADING_SIGMA
+_WILD = 3.5 * BIAS_SIGMA
 _JITTER = 15.0  # 1/rad^2 for each bearing; noise alone gives a few, whatever its size
+_LEAST_SCALE = 0.7  # of the sigmas
 _BINS = 48
 _LEASH = 0.5  # of its range: how far one step may be expected to move a crossing
 
@@ -59,20 +58,14 @@ def solve_headings(crossings: Sequence[Crossing], start: Mapping[str, float]) ->
             jumps = _jumps(nodes, errors)
             offsets, errors = wrap(offsets + jumps), wrap(errors - jumps[nodes])
         plausible = np.abs(errors) < _WILD
-        scale = max(
-            float(np.median(np.abs(errors / sigmas)[plausible] if plausible.any() else 1))
-            / 0.6745
-            / np.sqrt(redundancy),
-            0.7,
-        )
+        scale = max(robust_scale((errors / sigmas)[plausible]) / np.sqrt(redundancy), _LEAST_SCALE)
         distances = view.distance[:, 0]
         ranges = summing @ distances / np.bincount(groups)
         # A node almost under the source is too sensitive to small errors in time and place to be believed.
         variances = (scale * sigmas) ** 2 + (0.002 * ranges[groups] / distances) ** 2
         weights = plausible * cauchy_loss(errors**2 / variances)[1] / variances
-        normal = (summing @ (slopes[:, :, None] * slopes[:, None] * weights[:, None, None]).reshape(-1, 4)).reshape(
-            -1, 2, 2
-        )
+        products = slopes[:, :, None] * slopes[:, None] * weights[:, None, None]
+        normal = (summing @ products.reshape(-1, 4)).reshape(-1, 2, 2)
         root = np.linalg.inv(np.linalg.cholesky(normal + np.eye(2) / (_LEASH * ranges[:, None, None]) ** 2))
         whitened = (root[groups] @ (slopes * weights[:, None])[..., None])[..., 0]
         coupling = sparse.csr_array(
@@ -82,8 +75,8 @@ def solve_headings(crossings: Sequence[Crossing], start: Mapping[str, float]) ->
         pull = (summing @ (whitened * errors[:, None])).ravel()
         information = np.diag(np.bincount(nodes, weights)) - (coupling @ coupling.T).toarray()
         gradient = np.bincount(nodes, weights * errors) - coupling @ pull
-        cov = np.linalg.inv(information + np.eye(len(names)) / HEADING_SIGMA**2)
-        step = cov @ (gradient - offsets / HEADING_SIGMA**2)
+        cov = np.linalg.inv(information + np.eye(len(names)) / BIAS_SIGMA**2)
+        step = cov @ (gradient - offsets / BIAS_SIGMA**2)
         offsets = offsets + step
         moves = (root.transpose(0, 2, 1) @ (pull - coupling.T @ step).reshape(-1, 2, 1))[..., 0]
         lengths = np.linalg.norm(moves, axis=1) + 1e-12
@@ -91,8 +84,8 @@ def solve_headings(crossings: Sequence[Crossing], start: Mapping[str, float]) ->
         if iteration > _SETTLING and (np.abs(step) < 0.03 * np.sqrt(np.diag(cov))).all():
             break
     information = _beyond_jitter(information, np.bincount(nodes))
-    cov = np.linalg.inv(information + np.eye(len(names)) / HEADING_SIGMA**2)
-    unrevealed = cov @ wrap(offsets) / HEADING_SIGMA**2
+    cov = np.linalg.inv(information + np.eye(len(names)) / BIAS_SIGMA**2)
+    unrevealed = cov @ wrap(offsets) / BIAS_SIGMA**2
     solved = zip((offsets - unrevealed).tolist(), np.sqrt(np.diag(cov)).tolist(), strict=True)
     return dict(zip(names.tolist(), solved, strict=True))
 

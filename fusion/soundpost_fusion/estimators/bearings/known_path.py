@@ -4,7 +4,7 @@ import numpy as np
 
 from soundpost_common.arrays import Floats
 from soundpost_common.geometry import bearing_of, wrap
-from soundpost_fusion.estimators.bearings.cauchy import cauchy_loss
+from soundpost_fusion.estimators.bearings.cauchy import cauchy_loss, robust_scale
 from soundpost_fusion.estimators.bearings.sightings import Sightings
 
 _GPS_ERROR = 2.5  # metres along each axis, for a phone or a hand-held receiver
@@ -38,7 +38,7 @@ def heading_from_path(sightings: Sightings, times: Floats, path: Floats) -> tupl
         close = np.abs(errors) < np.maximum(2 * _BIN, 3 * expected)
         if close.sum() < max(_FEWEST, len(seen) / 3):
             return None
-        scale = max(float(np.median(np.abs(errors / expected)[close])) / 0.6745, 1.0)
+        scale = max(robust_scale((errors / expected)[close]), 1.0)
         weights = cauchy_loss((errors / (scale * expected)) ** 2)[1] * close / expected**2
         weights /= weights.sum()
         offset += float(weights @ errors)

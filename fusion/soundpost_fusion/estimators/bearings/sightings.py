@@ -14,6 +14,9 @@ from soundpost_fusion.estimators.sight import Sight, sight
 TYPICAL_SIGMA = float(np.radians(3.0))
 """Stands in for a missing sigma until the scale has been estimated."""
 
+BIAS_SIGMA = float(np.radians(10.0))
+"""How far off its stated heading a node that was set down by eye is taken to be, before any bearing."""
+
 
 @dataclass(frozen=True)
 class Sightings:

@@ -6,15 +6,17 @@ There the ray is a straight, Gaussian ridge, which resampling from a kernel keep
 """
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from soundpost_common.arrays import Floats
 from soundpost_common.geometry import direction, wrap
-from soundpost_fusion.estimators.bearings.sightings import Sightings
+from soundpost_fusion.estimators.bearings.sightings import BIAS_SIGMA, Sightings
 from soundpost_fusion.estimators.filters.particle import regularised, systematic, temper
-from soundpost_fusion.estimators.still.views import BIAS_SIGMA, angles_of
+from soundpost_fusion.estimators.sight import angles_of
 
 PARTICLES = 15_000
 
@@ -73,6 +75,15 @@ class Intensity:
     labels: int = 0
 
 
+class _Plan(NamedTuple):
+    """A cloud to be made: from a parent or by birth, and with the bearing in a row or with none."""
+
+    parent: Cloud | None
+    row: int | None
+    mass: float
+    label: int
+
+
 def with_node(intensity: Intensity, rng: np.random.Generator) -> Intensity:
     """With the offsets of one more node in every particle, drawn from their prior."""
     clouds = tuple(
@@ -102,44 +113,52 @@ def scan(
         positions = cloud.positions
         chance = DETECTION * (np.linalg.norm(positions - sightings.places[0], axis=1) <= reach)
         densities = np.exp(_fits(positions, cloud.points, sightings, node))
-        found[index], missed[index] = (
-            masses[index] * (densities @ chance) / len(chance),
-            masses[index] * (1 - chance.mean()),
-        )
+        found[index] = masses[index] * (densities @ chance) / len(chance)
+        missed[index] = masses[index] * (1 - chance.mean())
     expected = (ABSENT_DETECTION * absent + DETECTION * born) * even + found.sum(0)
     found /= expected
     absent *= 1 - ABSENT_DETECTION + ABSENT_DETECTION * float((even / expected).sum())
 
-    # Step 4. A cloud that explains a bearing becomes that hypothesis, and keeps the mass of its having been missed.
-    plans: list[tuple[Cloud | None, int | None, float, int]] = []
     labels = itertools.count(intensity.labels)
-    makers: list[int | None] = [None] * len(sightings)
-    for cloud, shares, unseen in zip(clouds, found, missed.tolist(), strict=True):
-        best = int(shares.argmax()) if shares.max() > unseen else None
-        plans.append((cloud, best, unseen + (0 if best is None else shares[best]), cloud.label))
-        for row in np.flatnonzero(shares > _FAINT_BIRTH).tolist():
-            label = cloud.label if row == best else next(labels)
-            plans += [] if row == best else [(cloud, row, shares[row], label)]
-            makers[row] = label if shares[row] > 0.5 else makers[row]
-    births = DETECTION * born * even / expected
-    plans += [(None, row, births[row], next(labels)) for row in np.flatnonzero(births > _FAINT_BIRTH).tolist()]
-    plans = sorted((plan for plan in plans if plan[2] > _DEAD), key=lambda plan: -plan[2])[:_CLOUDS]
+    plans, makers = _plans(clouds, found, missed, DETECTION * born * even / expected, labels)
 
     # Step 6. Sharing particles by the fourth root of mass lets a source outlive a few misses.
-    portions = np.array([plan[2] for plan in plans]) ** 0.25
+    portions = np.array([plan.mass for plan in plans]) ** 0.25
     counts = np.maximum(PARTICLES * portions / max(portions.sum(), 1e-9), 50).astype(int).tolist()
     fresh = []
-    for (parent, heard, mass, label), count in zip(plans, counts, strict=True):
-        one = sightings.select(np.array([heard or 0]))
+    for (parent, row, mass, label), count in zip(plans, counts, strict=True):
+        one = sightings.select(np.array([row or 0]))
         if parent is None:
             fresh.append(Cloud(one.places[0], _birth(one, node, intensity.nodes, reach, count, rng), mass, label))
-        elif heard is None:
+        elif row is None:
             kept = rng.permutation(len(parent.points))[:count]
             fresh.append(replace(parent, points=parent.points[kept], mass=mass))
         else:
             hits = parent.hits + 1 if label == parent.label else 1
             fresh.append(Cloud(parent.anchor, _correct(parent, one, node, count, rng), mass, label, hits))
     return Intensity(_merge(fresh), absent, intensity.nodes, next(labels)), makers
+
+
+def _plans(
+    clouds: tuple[Cloud, ...], found: Floats, missed: Floats, births: Floats, labels: Iterator[int]
+) -> tuple[list[_Plan], list[int | None]]:
+    """Step 4: the heaviest hypotheses, from the masses `found` (clouds, n), `missed` (clouds,) and of `births` (n,).
+
+    A cloud that explains a bearing becomes that hypothesis, and keeps the mass of its having been missed.
+    """
+    plans: list[_Plan] = []
+    makers: list[int | None] = [None] * len(births)
+    for cloud, shares, unseen in zip(clouds, found, missed.tolist(), strict=True):
+        best = int(shares.argmax()) if shares.max() > unseen else None
+        plans.append(_Plan(cloud, best, unseen + (0 if best is None else shares[best]), cloud.label))
+        for row in np.flatnonzero(shares > _FAINT_BIRTH).tolist():
+            label = cloud.label if row == best else next(labels)
+            if row != best:
+                plans.append(_Plan(cloud, row, shares[row], label))
+            if shares[row] > 0.5:
+                makers[row] = label
+    plans += [_Plan(None, row, births[row], next(labels)) for row in np.flatnonzero(births > _FAINT_BIRTH).tolist()]
+    return sorted((plan for plan in plans if plan.mass > _DEAD), key=lambda plan: -plan.mass)[:_CLOUDS], makers
 
 
 def moments(cloud: Cloud) -> tuple[Floats, Floats]:

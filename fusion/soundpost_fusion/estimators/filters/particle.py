@@ -65,9 +65,7 @@ def temper(points: Floats, fit: Callable[[Floats], Floats], rng: np.random.Gener
     while True:
         logs, power = fit(points), remaining
         logs = logs - logs.max()
-        while (weights := np.exp(power * logs)).sum() ** 2 < _ENOUGH * len(logs) * (
-            weights @ weights
-        ) and parts < _PARTS:
+        while _too_few(weights := np.exp(power * logs)) and parts < _PARTS:
             power /= 2
         weights /= weights.sum()
         if power == remaining:
@@ -90,6 +88,10 @@ def systematic(weights: Floats, count: int, rng: np.random.Generator) -> Ints:
     total = np.cumsum(weights)
     passed = np.minimum((total * (count / total[-1]) + rng.random()).astype(int), count)
     return np.cumsum(np.bincount(passed[:-1], minlength=count + 1)[:count])
+
+
+def _too_few(weights: Floats) -> bool:
+    return bool(weights.sum() ** 2 < _ENOUGH * len(weights) * (weights @ weights))
 
 
 def _odds(particles: Floats, sightings: Sightings, wild: float) -> Floats:

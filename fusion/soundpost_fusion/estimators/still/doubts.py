@@ -10,9 +10,13 @@ from soundpost_common.geometry import direction, wrap
 from soundpost_fusion.estimators.bearings.bound import bound_of, information
 from soundpost_fusion.estimators.bearings.cauchy import cauchy_loss
 from soundpost_fusion.estimators.bearings.fit import refine
-from soundpost_fusion.estimators.still.scene import Batch, Explanation, Scene, compare
-from soundpost_fusion.estimators.still.search import crossings, meeting_ranges
-from soundpost_fusion.estimators.still.views import BIAS_SIGMA, angles_of
+from soundpost_fusion.estimators.bearings.rays import cross
+from soundpost_fusion.estimators.bearings.sightings import BIAS_SIGMA
+from soundpost_fusion.estimators.sight import angles_of
+from soundpost_fusion.estimators.still.batch import Batch
+from soundpost_fusion.estimators.still.model import Explanation, compare
+from soundpost_fusion.estimators.still.proposals import crossings
+from soundpost_fusion.estimators.still.scene import Scene
 
 DECISIVE = 5.0
 """The difference in log likelihood that settles a choice between two places: odds of 150 to 1."""
@@ -130,7 +134,7 @@ def _cross_swapped(batch: Batch, scene: Scene, pair: list[int], nodes: list[int]
     """Whether the first node's ray to each source meets the second node's ray to the other."""
     places = batch.centres[nodes][:, None]
     angles = angles_of(np.stack([scene.positions[pair], scene.positions[pair[::-1]]]) - places)
-    ranges = meeting_ranges(places, angles[..., 0])
+    ranges = cross(places, angles[..., 0])[1]
     if not ((ranges > 0) & (ranges <= batch.options.max_range)).all():
         return False
     sigmas = batch.sightings.elevation_sigmas

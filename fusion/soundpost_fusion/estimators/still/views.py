@@ -9,11 +9,9 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from soundpost_common.arrays import Floats, Ints, Mask
-from soundpost_common.geometry import bearing_of, elevation_of, wrap
-from soundpost_fusion.estimators.sight import sight
-
-BIAS_SIGMA = float(np.radians(10.0))
-"""How far off a node that was set down by eye is taken to be, before any bearing."""
+from soundpost_common.geometry import wrap
+from soundpost_fusion.estimators.bearings.sightings import BIAS_SIGMA
+from soundpost_fusion.estimators.sight import angles_of, sight
 
 LASTING = float(np.radians(0.5))
 """The least error that the bearings of a view are taken to share: from survey, reflections and refraction."""
@@ -65,13 +63,6 @@ class Adjustment:
     biases: Floats
     covs: Floats
     bias_sigmas: Floats
-
-
-def angles_of(offsets: Floats) -> Floats:
-    """(..., 1) bearings of 2-D offsets, or (..., 2) bearings and elevations of 3-D ones."""
-    if offsets.shape[-1] == 2:
-        return bearing_of(offsets)[..., None]
-    return np.stack([bearing_of(offsets), elevation_of(offsets)], -1)
 
 
 def condense(views: Views, positions: Floats, cell: float) -> Views:

@@ -7,8 +7,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from soundpost_common.arrays import Floats, Ints, Mask
-from soundpost_common.geometry import bearing_of, direction, wrap
+from soundpost_common.geometry import bearing_of, wrap
 from soundpost_common.records import Track
+from soundpost_fusion.estimators.bearings.rays import cross, heights
 from soundpost_fusion.estimators.bearings.sightings import Sightings
 from soundpost_fusion.options import Options
 from soundpost_fusion.tracking.auto.belief import Belief
@@ -18,6 +19,7 @@ from soundpost_fusion.tracking.auto.target import Target
 
 _BIRTHS = 6  # in one step, on a small site
 _RESUMED_SPEED_SIGMA = 3.0  # m/s: records do not hold the velocity's covariance
+_RESUMED_TRAVEL = 0.3  # seconds, until its first bearings tell
 _PARTNERS = 12  # nearby bearings that each new one is crossed with
 _WITNESSES = 32  # nearby bearings that vote on a crossing
 _MOST_SEEDS = 120
@@ -78,16 +80,14 @@ class Nursery:
         motion = np.array([track.position, [track.v_east, track.v_north, track.v_up or 0.0][:size], np.zeros(size)])
         cov = np.diag(np.repeat([0.0, _RESUMED_SPEED_SIGMA**2, 1.0], size))
         cov[:size, :size] = track.cov
-        return Target(Belief(time, motion, cov, MOTIONS[self._options.motion]), 0.3, time, track.track)
+        return Target(Belief(time, motion, cov, MOTIONS[self._options.motion]), _RESUMED_TRAVEL, time, track.track)
 
     def _target(self, birth: Birth, seen: Sightings) -> Target:
-        tilted = np.isfinite(seen.elevation_sigmas)
-        size = self._options.dimensions or (3 if tilted.any() else 2)
+        size = self._options.dimensions or (3 if np.isfinite(seen.elevation_sigmas).any() else 2)
         motion = np.zeros((3, size))
         motion[0, :2] = birth.position
         if size == 3:
-            rises = np.linalg.norm(birth.position - seen.places[:, :2], axis=1) * np.tan(seen.elevations)
-            motion[0, 2] = np.median((seen.places[:, 2] + rises)[tilted if tilted.any() else slice(None)])
+            motion[0, 2] = heights(seen, birth.position)
         models, travel = MOTIONS[self._options.motion], birth.distance / seen.speed_of_sound
         cov = np.diag(np.repeat([(birth.distance / 2) ** 2, 0.0, 0.0], size))
         belief = Belief(seen.epoch + float(seen.heard.mean()) - travel, motion, cov, models)
@@ -107,15 +107,7 @@ def find_births(pool: Sightings, slots: Ints, fresh: Mask, max_range: float) -> 
     if not len(points):
         return
     distances, rows = map(np.asarray, tree.query(points, list(range(1, min(_WITNESSES, len(pool)) + 1))))
-    errors = wrap(pool.candidates[rows] - bearing_of(points[:, None] - pool.places[rows, :2])[..., None])
-    variances = (2 * pool.sigmas[rows] ** 2 + _SMEAR**2)[..., None]
-    fits = (errors**2 / variances / 2 + pool.surprise[rows] / 3).min(-1)
-    votes = np.where((fits < 4.5) & (distances < max_range), 1 - fits / 9, 0)
-    for rank in range(1, min(8, rows.shape[1])):  # a node's bearings lie side by side here; its best one votes
-        same = slots[rows[:, rank:]] == slots[rows[:, :-rank]]
-        later, earlier = votes[:, rank:].copy(), votes[:, :-rank].copy()
-        votes[:, rank:][same & (later <= earlier)] = 0
-        votes[:, :-rank][same & (later > earlier)] = 0
+    votes = np.where(distances < max_range, _votes(pool, slots, points, rows), 0)
     spent, alive = np.zeros(len(pool), bool), np.ones(len(points), bool)
     for _ in range(_MOST_SEEDS):
         live = np.where(spent[rows], 0, votes)
@@ -136,22 +128,29 @@ def find_births(pool: Sightings, slots: Ints, fresh: Mask, max_range: float) -> 
             spent |= agree & (np.linalg.norm(offsets, axis=1) < 3 * birth.distance)
 
 
+def _votes(pool: Sightings, slots: Ints, points: Floats, rows: Ints) -> Floats:
+    """How well each of the rows (points, witnesses) agrees with its point: 1 at best, and 0 beyond three sigmas."""
+    errors = wrap(pool.candidates[rows] - bearing_of(points[:, None] - pool.places[rows, :2])[..., None])
+    variances = (2 * pool.sigmas[rows] ** 2 + _SMEAR**2)[..., None]
+    fits = (errors**2 / variances / 2 + pool.surprise[rows] / 3).min(-1)
+    votes = np.where(fits < 4.5, 1 - fits / 9, 0)
+    for rank in range(1, min(8, rows.shape[1])):  # a node's bearings lie side by side here; its best one votes
+        same = slots[rows[:, rank:]] == slots[rows[:, :-rank]]
+        later, earlier = votes[:, rank:].copy(), votes[:, :-rank].copy()
+        votes[:, rank:][same & (later <= earlier)] = 0
+        votes[:, :-rank][same & (later > earlier)] = 0
+    return votes
+
+
 def _crossings(pool: Sightings, tree: KDTree, seeds: Ints, max_range: float) -> Floats:
     seeds = seeds[:: len(seeds) // _MOST_SEEDS + 1]
     partners = np.asarray(tree.query(pool.places[seeds, :2], list(range(1, min(_PARTNERS, len(pool)) + 1)))[1])
     pairs = np.unique(np.sort(np.stack(np.broadcast_arrays(seeds[:, None], partners), -1).reshape(-1, 2)), axis=0)
     possible = np.isfinite(pool.surprise)
     pair, one, other = np.nonzero(possible[pairs[:, 0], :, None] & possible[pairs[:, 1], None, :])
-    first, second = pairs[pair].T
-    ray, across = direction(pool.candidates[first, one]), direction(pool.candidates[second, other])
-    base = pool.places[second, :2] - pool.places[first, :2]
-    sine = _cross(ray, across)
-    sharp = np.abs(sine) > 1.5 * np.hypot(pool.sigmas[first], pool.sigmas[second]).clip(max=0.2)
-    ranges = np.stack([_cross(base, across), _cross(base, ray)]) / np.where(sharp, sine, 1)
-    ahead = sharp & (ranges.min(0) > 1e-3) & (ranges.max(0) < max_range)
-    points = (pool.places[first, :2] + ray * ranges[0, :, None])[ahead]
+    rows = pairs[pair].T
+    angles = pool.candidates[rows, [one, other]]
+    points, ranges = cross(pool.places[rows], angles)
+    sharp = np.abs(np.sin(angles[0] - angles[1])) > 1.5 * np.hypot(*pool.sigmas[rows]).clip(max=0.2)
+    points = points[sharp & (ranges.min(0) > 1e-3) & (ranges.max(0) < max_range)]
     return np.asarray(points[:: len(points) // _MOST_CROSSINGS + 1])
-
-
-def _cross(a: Floats, b: Floats) -> Floats:
-    return np.asarray(a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0])

@@ -6,8 +6,8 @@ import numpy as np
 
 from soundpost_common.arrays import Floats, Ints
 from soundpost_common.records import Bias
-from soundpost_fusion.estimators.bearings.headings import HEADING_SIGMA, Crossing, solve_headings
-from soundpost_fusion.estimators.bearings.sightings import Sightings
+from soundpost_fusion.estimators.bearings.headings import Crossing, solve_headings
+from soundpost_fusion.estimators.bearings.sightings import BIAS_SIGMA, Sightings
 from soundpost_fusion.estimators.sight import sight
 from soundpost_fusion.tracking.auto.belief import Belief
 
@@ -35,7 +35,7 @@ class Headings:
         """(n,) each bearing's offset, and the variance of that."""
         if not self.enabled:
             return np.zeros(len(sightings)), np.zeros(len(sightings))
-        known = [self._known.setdefault(node, (0.0, HEADING_SIGMA)) for node in sightings.nodes.tolist()]
+        known = [self._known.setdefault(node, (0.0, BIAS_SIGMA)) for node in sightings.nodes.tolist()]
         offsets, sigmas = np.array(known).reshape(-1, 2).T
         return offsets, sigmas**2
 
@@ -45,16 +45,14 @@ class Headings:
         supporters = set(raw.nodes[used].tolist())
         if len(supporters) < 3:
             return
-        rows = np.append(
-            used[:_MOST_NODES], [r for r in strays[:_MOST_NODES] if raw.nodes[r] not in supporters]
-        ).astype(int)
+        others = [row for row in strays[:_MOST_NODES] if raw.nodes[row] not in supporters]
+        rows = np.array([*used[:_MOST_NODES], *others])
         seen, flat, time = corrected.select(rows), belief.motion(belief.chances @ belief.means)[:, :2], belief.time
         view = sight(flat, seen.places[:, :2], seen.heard + (seen.epoch - time), seen.speed_of_sound)
         offsets = (raw.angles - corrected.angles)[rows]
-        sigmas = raw.sigmas[rows]
         angles = view.bearing + seen.residuals(view.bearing) + offsets
         # Moving each node by the source's motion since its sound left makes this a crossing at one instant.
-        crossing = Crossing(seen.nodes.tolist(), flat[0] - view.offset, angles, sigmas, flat[0])
+        crossing = Crossing(seen.nodes.tolist(), flat[0] - view.offset, angles, raw.sigmas[rows], flat[0])
         self._cell_size = self._cell_size or float(view.distance.mean()) / 10
         cell = (int(flat[0, 0] // self._cell_size), int(flat[0, 1] // self._cell_size))
         self._cells[cell] = self._cells.pop(cell, deque(maxlen=_PER_CELL))

@@ -15,6 +15,14 @@ _TENTATIVE_STEPS = 2.5  # without a fix, after which a tentative target is dropp
 _COAST = 8.0  # seconds without a fix after which a track ends
 _RECALL = 20.0  # seconds after its last fix in which a source that turns up again gets its old id
 
+# A node that fits a target well is one vote for it, and one that fits poorly is less.
+_TWO_NODES = 1.4  # the fewest votes that place a target
+_THREE_NODES, _THREE_CLOSELY = 2.3, 2.6
+_FOUR_NODES = 3.5  # so many seldom line up by chance, whatever the others say
+_MANY_NODES = 8.0
+_MAJORITY = 0.25  # votes by which fewer nodes than four must outnumber the objections
+_CONVINCING_OPPOSED = 1.5 * _CONVINCING
+
 
 class Roster:
     """Holds the targets. `ended` collects those whose remaining history is still to be reported."""
@@ -41,11 +49,7 @@ class Roster:
         """Confirm the tentative targets that have earned it, and drop doubles."""
         self.contested = False
         self._drop_twins()
-        for target in sorted(self.tentative, key=lambda t: (t.votes, len(t.support))):
-            sharing = [t for t in self.confirmed + self.tentative if t is not target and _overlap(t.held, target.held)]
-            target.rivals = {t for t in target.rivals if t in self.confirmed or t in self.tentative}.union(sharing)
-            if any(t.held >= target.held and t.votes >= target.votes and _same(t, target) for t in sharing):
-                self.tentative.remove(target)
+        self._meet_rivals()
         for target in sorted(self.tentative, key=lambda t: -t.votes):
             if target not in self.tentative or not _ready(target):
                 continue
@@ -56,8 +60,19 @@ class Roster:
             else:
                 self._confirm(target, rivals)
 
+    def _meet_rivals(self) -> None:
+        """Note who else wants each tentative target's bearings. It is a copy if one in its place has them all."""
+        for target in sorted(self.tentative, key=lambda t: (t.votes, len(t.support))):
+            sharing = [t for t in self.confirmed + self.tentative if t is not target and _overlap(t.held, target.held)]
+            target.rivals = {t for t in target.rivals if t in self.confirmed or t in self.tentative}.union(sharing)
+            if any(t.held >= target.held and t.votes >= target.votes and _same(t, target) for t in sharing):
+                self.tentative.remove(target)
+
     def _drop_twins(self) -> None:
-        """Two targets that move as one, and that no node hears apart, have shared out one source's bearings."""
+        """Two targets that move as one, and that no node hears apart, have shared out one source's bearings.
+
+        Unlike a copy, a twin has no node in common with the other, so they never meet as rivals.
+        """
         targets = sorted(self.confirmed, key=lambda t: t.number or 0) + sorted(self.tentative, key=lambda t: -t.votes)
         targets = [t for t in targets if len(t.held) > 1]
         positions = np.array([t.position for t in targets]).reshape(-1, 2)
@@ -104,7 +119,7 @@ def _overlap(one: frozenset[int], other: frozenset[int]) -> bool:
 
 def _credible(target: Target) -> bool:
     """Unrelated bearings cross too, but then the nodes round about have other things to say."""
-    return target.votes >= 1.4 and (target.votes > target.objections + 0.25 or target.votes >= 3.5)
+    return target.votes >= _TWO_NODES and (target.votes > target.objections + _MAJORITY or target.votes >= _FOUR_NODES)
 
 
 def _ready(target: Target) -> bool:
@@ -112,10 +127,10 @@ def _ready(target: Target) -> bool:
 
     Objections mean that other sources may be about, and their bearings line up more often than wild ones.
     """
-    unanimous = target.votes > 2.6 and not target.objections
-    steps = 2 if unanimous or target.votes >= 8 else 3 if target.votes > 2.3 else 4
+    unanimous = target.votes > _THREE_CLOSELY and not target.objections
+    steps = 2 if unanimous or target.votes >= _MANY_NODES else 3 if target.votes > _THREE_NODES else 4
     return (
-        target.score > _CONVINCING * (1.5 if target.objections else 1)
+        target.score > (_CONVINCING_OPPOSED if target.objections else _CONVINCING)
         and len(target.support) >= steps
         and len(target.heard_by) > 1
         and bool(target.held)

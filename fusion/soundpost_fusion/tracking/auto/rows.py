@@ -15,6 +15,8 @@ from soundpost_fusion.tracking.auto.scan import Scan
 _MOST_WARPS = 6  # arrays whose lasting errors one target keeps track of
 _LEAST_WARP = 0.4  # degrees: about 7 mm in a 2 m array, and none is set down better
 _MISTIMING = 0.03  # of a snapshot
+_ELEVATION_FLOOR = math.radians(0.3)
+_READING_SIGMA = 0.01  # relative, for a frequency that came without one
 _PITCH_FLOOR = 1.5e-4  # relative: sound cards differ by this much in rate
 _READING_FLOOR = 6e-4  # relative: the Doppler detector also smooths over more than a snapshot
 _PITCH_CLUTTER = 0.3  # odds, for each unit of log pitch, that a reading is of something else
@@ -76,7 +78,7 @@ class Observation:
         self._belief, self._variances, self._clutter = belief, variances.copy(), clutter
         self._seen = scan.sightings.select(rows)
         self._heard = self._seen.heard + (self._seen.epoch - belief.time)
-        self._snapshot = scan.snapshot
+        self._snapshot, self.speed_of_sound = scan.snapshot, scan.sightings.speed_of_sound
         self._warped: list[tuple[int, int, float]] = []
         tones, present = [], set(self._seen.nodes.tolist())
         for index, record in enumerate(scan.records[row] for row in rows.tolist()):
@@ -90,7 +92,7 @@ class Observation:
                 tones.append((index, record.time, record.tone, (record.tone_sigma or 0) / record.tone, _PITCH_FLOOR))
             elif record.node in scan.dopplers and (scan.slots == scan.slots[rows[index]]).sum() == 1:
                 tones += [
-                    (index, r.time, r.frequency, r.sigma / r.frequency if r.sigma else 0.01, _READING_FLOOR)
+                    (index, r.time, r.frequency, r.sigma / r.frequency if r.sigma else _READING_SIGMA, _READING_FLOOR)
                     for r in scan.dopplers[record.node]
                 ]
         self._tones = np.array(tones, float).reshape(-1, 5)
@@ -126,7 +128,7 @@ class Observation:
             slopes = np.zeros((tilted.sum(), len(state)))
             slopes[:, :9] = view.elevation_jacobian()[tilted]
             rise = wrap(seen.elevations - view.elevation)[tilted]
-            spread = seen.elevation_sigmas[tilted] ** 2 + math.radians(0.3) ** 2
+            spread = seen.elevation_sigmas[tilted] ** 2 + _ELEVATION_FLOOR**2
             parts.append((rise, slopes, spread, np.zeros(len(rise)), 2 * self._clutter[tilted]))
         if self.tones:
             parts.append(self._tone_rows(state, cov))
@@ -136,7 +138,7 @@ class Observation:
         return Rows(residuals, jacobian, variances, wander, clutter, travel, doubt)
 
     def _tone_rows(self, state: Floats, cov: Floats) -> tuple[Floats, Floats, Floats, Floats, Floats]:
-        belief, size, speed = self._belief, self._belief.dimensions, self._seen.speed_of_sound
+        belief, size, speed = self._belief, self._belief.dimensions, self.speed_of_sound
         assert belief.pitch is not None
         index, time, frequency, sigma, floor = self._tones.T
         view = sight(belief.motion(state), self._seen.places[index.astype(int), :size], time - belief.time, speed)

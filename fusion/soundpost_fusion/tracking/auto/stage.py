@@ -60,12 +60,7 @@ class AutoStage:
         primary = np.arange(len(scan)) < reported
         explained, settled = self._follow_confirmed(scan, raw, primary)
         wanted = self._follow_tentative(scan, ~settled)
-        room = self._nursery.room(len(roster.tentative), len(scan))
-        for target, own, rows in self._nursery.spawn(scan, ~settled, primary & ~explained, wanted, room):
-            verdict = target.update(own, rows, np.zeros(len(rows)), own.sightings.sigmas[rows] ** 2)
-            take_stock(target, own, verdict, prospects([target], own, np.inf)[0], self._options.smooth)
-            target.held = frozenset(row for row in target.held if row < len(scan))
-            roster.tentative.append(target)
+        self._start_tentative(scan, ~settled, primary & ~explained, wanted)
         roster.review()
         if self._headings.revise():
             for bias in self._headings.biases():
@@ -138,6 +133,14 @@ class AutoStage:
             verdict = target.update(scan, rows, prospect.residuals[mine], scan.sightings.sigmas[rows] ** 2)
             take_stock(target, scan, verdict, prospect, self._options.smooth)
         return [target.held for target in targets + self._roster.confirmed]
+
+    def _start_tentative(self, scan: Scan, free: Mask, fresh: Mask, held: list[frozenset[int]]) -> None:
+        room = self._nursery.room(len(self._roster.tentative), len(scan))
+        for target, own, rows in self._nursery.spawn(scan, free, fresh, held, room):
+            verdict = target.update(own, rows, np.zeros(len(rows)), own.sightings.sigmas[rows] ** 2)
+            take_stock(target, own, verdict, prospects([target], own, np.inf)[0], self._options.smooth)
+            target.held = frozenset(row for row in target.held if row < len(scan))
+            self._roster.tentative.append(target)
 
     def _records(self) -> list[Estimate]:
         ended, self._roster.ended = self._roster.ended, []

@@ -29,6 +29,15 @@ class _Record:
     def is_steady(self, step: int) -> bool:
         return self.steady_count >= _STEADY_AFTER and step - self.steady_step < _STEADY_FOR
 
+    def note_unexplained(self, angle: float, variance: float, step: int) -> None:
+        """Count a bearing towards the node's steady source, or begin another with it if there is none."""
+        turn = math.remainder(angle - self.steady_angle, math.tau)
+        same = abs(turn) < 3 * steady_width(variance)
+        if same or not self.is_steady(step):
+            self.steady_count = self.steady_count + 1 if same else 1
+            self.steady_angle += turn / min(self.steady_count, _STEADY_AFTER)
+            self.steady_step = step
+
 
 class Trust:
     """Keeps a record for each node, from the residuals that confirmed tracks leave."""
@@ -74,14 +83,7 @@ class Trust:
             target = self._wild / 4 if explained[row] else self._wild if helpful[row] else 0.9
             record.wild += (target - record.wild) / _WILD_MEMORY
             if not explained[row]:
-                apart = abs(math.remainder(angles[row] - record.steady_angle, math.tau))
-                same = apart < steady_width(float(self._variances[row])) * 3
-                if same or not record.is_steady(self._step):
-                    record.steady_count = record.steady_count + 1 if same else 1
-                    record.steady_angle += math.remainder(angles[row] - record.steady_angle, math.tau) / min(
-                        record.steady_count, 3
-                    )
-                    record.steady_step = self._step
+                record.note_unexplained(angles[row], float(self._variances[row]), self._step)
 
     def _enrol(self, node: str, stated: bool) -> _Record:
         self._records[node] = _Record(_FIRST_EXTRA if stated else TYPICAL_SIGMA**2, self._wild)

@@ -7,7 +7,7 @@ import numpy as np
 from soundpost_common.arrays import Floats
 from soundpost_common.errors import NoEstimate
 from soundpost_common.records import Bias, Source
-from soundpost_fusion.estimators.still.views import BIAS_SIGMA
+from soundpost_fusion.estimators.bearings.sightings import BIAS_SIGMA
 
 SHARP = 0.25
 """The most error, as a share of its range, with which a source is reported."""

@@ -9,8 +9,10 @@ import numpy as np
 from soundpost_common.arrays import Floats
 from soundpost_common.errors import NoEstimate
 from soundpost_common.records import Bearing, Bias, Estimate, Measurement, Source, placed
+from soundpost_fusion.estimators.still.batch import Batch
 from soundpost_fusion.estimators.still.doubts import DECISIVE, drifts, ghostly, rivals, uncalibrated, unchecked
-from soundpost_fusion.estimators.still.scene import Batch, Explanation, Scene, explain, views_of
+from soundpost_fusion.estimators.still.model import Explanation, explain, views_of
+from soundpost_fusion.estimators.still.scene import Scene
 from soundpost_fusion.estimators.still.search import reconsider, revise
 from soundpost_fusion.estimators.still.views import STRAY, condense
 from soundpost_fusion.tracking.report import report_verdicts
