@@ -1,4 +1,4 @@
-# A simulated site with its monitoring: docker compose up --build. See docs/deploy.md.
+# A simulated site with its monitoring: docker compose up --build. See docs/service.md.
 x-confined: &confined
   read_only: true
   tmpfs: [/tmp]

@@ -149,7 +149,7 @@ def test_both_serve_valid_metrics_that_are_all_documented(tmp_path):
             pages = [get(address, "/metrics")[2] for address in (http, own)]
     assert list((tmp_path / "kept").glob("*.wav"))
     names = {name for page in pages for name in re.findall(r"# TYPE soundpost_(\w+)", page)}
-    manual = (Path(__file__).parents[2] / "docs/metrics.md").read_text()
+    manual = (Path(__file__).parents[2] / "docs/monitoring.md").read_text().partition("\n## Metrics\n")[2]
     assert names == set(re.findall(r"^\| `(\w+)", manual, re.MULTILINE))
     for page in pages:
         subprocess.run([program("promtool", "prometheus"), "check", "metrics"], input=page, text=True, check=True)

@@ -1,4 +1,4 @@
-"""What nodes and the base station say to each other. docs/formats.md gives the bytes."""
+"""What nodes and the base station say to each other. docs/architecture.md gives the bytes."""
 
 from soundpost_common.wire.messages import Ack, Caller, Heard, Ping, Report, Status, decode, decode_reply, encode
 from soundpost_common.wire.rows import Malformed, Place, as_sent, pack, unpack

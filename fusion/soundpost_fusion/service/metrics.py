@@ -1,4 +1,4 @@
-"""The base station's /metrics. docs/metrics.md lists them."""
+"""The base station's /metrics. docs/monitoring.md lists them."""
 
 import math
 import time

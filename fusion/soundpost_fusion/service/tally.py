@@ -18,7 +18,7 @@ _MEMORY = 30  # bearings in a node's running residual
 
 
 class Tally:
-    """Plain counters, named as in docs/metrics.md."""
+    """Plain counters, named as in docs/monitoring.md."""
 
     def __init__(self) -> None:
         self.log = SparseLog(log)

@@ -1,4 +1,4 @@
-"""The tables of the store. docs/formats.md describes them."""
+"""The tables of the store. docs/architecture.md describes them."""
 
 import sqlite3
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""What the map is told, as JSON. docs/map.md describes each document."""
+"""What the map is told, as JSON. docs/monitoring.md describes each document."""
 
 import json
 from typing import Any

@@ -1,4 +1,4 @@
-"""The default tracker of moving sources. docs/tracking.md walks through one step of it."""
+"""The default tracker of moving sources. docs/methods.md walks through one step of it."""
 
 from soundpost_fusion.tracking.auto.stage import AutoStage
 
