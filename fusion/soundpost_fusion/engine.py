@@ -59,9 +59,9 @@ class Engine:
             return False
         self._newest = max(self._newest, measurement.time)
         for route in self._routes:
-            if route.kind == measurement.kind and route.kind not in self._lanes:
-                self._lanes[route.kind] = _Lane(route, self._context)
-            if route.kind == measurement.kind or (route.also == measurement.kind and route.kind in self._lanes):
+            if measurement.kind in (route.kind, route.also):
+                if route.kind not in self._lanes:
+                    self._lanes[route.kind] = _Lane(route, self._context)
                 self._lanes[route.kind].add(measurement)
         return True
 

@@ -20,7 +20,7 @@ from soundpost_fusion.tracking.still import IntensityStage, StillStage
 
 @dataclass(frozen=True)
 class Route:
-    """The stage for one kind of measurement, which is made when the first arrives. It may take a second kind `also`."""
+    """The stage for one kind of measurement, and maybe a second kind `also`. It is made when the first arrives."""
 
     kind: str
     make: Callable[[Context], Stage]

@@ -4,11 +4,11 @@ import math
 import numpy as np
 import pytest
 
-from soundpost import Bearing, Frame, Options
+from soundpost import Bearing, Doppler, Frame, Options
 from soundpost_common.site.zone import Zone
 from soundpost_fusion.engine import Engine
 from soundpost_fusion.tracking.stage import Context
-from support.sightings import SQUARE, START, circle, errors, observe
+from support.sightings import SQUARE, START, circle, emitted, errors, observe
 
 PATH = circle(50, 8)
 BEARINGS = sorted(observe([PATH], SQUARE, np.arange(20) + 0.1, stagger=0.31, missed=0.1), key=lambda b: b.time)
@@ -74,3 +74,16 @@ def test_a_resumed_track_does_not_enter_its_zone_again():
     last = all_at_once([b for b in BEARINGS if b.time < START + 10], Context())[-1]
     found = all_at_once([b for b in BEARINGS if b.time > START + 12], Context(resumed=(last,)), zones=zones)
     assert [record.kind for record in found if record.kind != "track"] == ["leave"]
+
+
+def test_frequencies_that_are_added_before_the_first_bearing_are_used_as_well():
+    readings = []
+    for b in BEARINGS:
+        place, time = np.array([b.east, b.north]), b.time - START
+        heard = 100 * (emitted(PATH, place, time + 0.01) - emitted(PATH, place, time - 0.01)) / 0.02
+        readings.append(Doppler(node=b.node, time=b.time, east=b.east, north=b.north, frequency=heard, sigma=0.03))
+    first, last, without = (
+        [record for record in all_at_once(order, Context()) if record.kind == "track"]
+        for order in (readings + BEARINGS, BEARINGS + readings, BEARINGS)
+    )
+    assert first == last != without

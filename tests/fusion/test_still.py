@@ -1,5 +1,6 @@
 """Still sources from `auto` and from the intensity filter, against the scenes that made their bearings."""
 
+import itertools
 import pickle
 from dataclasses import replace
 
@@ -182,3 +183,29 @@ def test_sources_that_are_no_longer_listened_for_are_still_given_at_the_end(rng,
     monkeypatch.setattr(still, "_LIVE_SOURCES", 1)
     bearings = [b for k in range(3) for b in field(rng, THREE[[k]], range(40 * k, 40 * k + 40))]
     assert_found(solve(bearings)[0], THREE, 2)
+
+
+def test_a_source_that_sounds_again_after_it_was_closed_keeps_its_id_and_is_given_once(rng, monkeypatch):
+    monkeypatch.setattr(still, "_HELD", 60)
+    monkeypatch.setattr(still, "_LIVE_SOURCES", 1)
+    bearings = [b for k in range(3) for b in field(rng, THREE[[k % 2]], range(40 * k, 40 * k + 40))]
+    live, final = drive(stage_for(), bearings)
+    assert_found(final, THREE[:2], 2)
+    assert {source.track for source in live} == {1, 2}
+
+
+def test_a_source_whose_elevations_begin_late_is_given_once(rng, monkeypatch):
+    monkeypatch.setattr(still, "_HELD", 60)
+    source = np.array([10.0, 20, 60])
+    bearings = field(rng, [source], range(50), np.c_[SQUARE, np.zeros(4)], clutter=0)
+    assert_found(solve([replace(b, elevation=None) if b.time < 30 else b for b in bearings])[0], [source], 3)
+
+
+@pytest.mark.parametrize("method", ["auto", "ifilter"])
+def test_sources_keep_their_ids_through_a_restart(rng, method):
+    before = drive(stage_for(method=method), field(rng, THREE[:2], range(15), chance=0.9))[1]
+    context = Context(Options(motion="still", method=method), track_ids=itertools.count(50), sources=tuple(before))
+    after = drive(routes(context.options)[0].make(context), field(rng, THREE[1:], range(900, 915), chance=0.9))[1]
+    old = min(before, key=lambda source: np.linalg.norm(source.position - THREE[1]))
+    assert [source.track for source in after] == [old.track, 50]
+    assert np.array([source.position for source in after]) == pytest.approx(THREE[1:], abs=2)

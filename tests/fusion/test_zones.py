@@ -72,3 +72,10 @@ def test_a_track_that_comes_in_bursts_has_not_ended_between_them():
         burst = [track(time, 50) for time in range(now - 600, now - 300)] if now % 300 == 0 else []
         kinds += [record.kind for record in watch.update(now, burst)]
     assert kinds == ["enter"]
+
+
+def test_a_track_that_ended_long_ago_leaves_before_the_next_enters():
+    watch = ZoneWatch([YARD])
+    watch.update(0, [track(0, 50)])
+    records = watch.update(100, [track(100, 50, number=2)])
+    assert [(one.kind, one.track, one.inside) for one in records] == [("leave", 1, 0), ("enter", 2, 1)]

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from soundpost_common.errors import NoEstimate
-from soundpost_common.records import Bias, Estimate, Measurement, Track
+from soundpost_common.records import Bias, Estimate, Measurement, Source, Track
 from soundpost_fusion.options import Options
 
 log = logging.getLogger(__name__)
@@ -29,12 +29,18 @@ class Observer:
 
 @dataclass(frozen=True)
 class Context:
-    """What a stage is made from. `resumed` holds the last estimates of the tracks that were alive before a restart."""
+    """What a stage is made from.
+
+    Attributes:
+        resumed: the last estimates of the tracks that were alive before a restart.
+        sources: still sources from before it, oldest first. One that is found again keeps its id.
+    """
 
     options: Options = field(default_factory=Options)
     observer: Observer = field(default_factory=Observer)
     track_ids: Iterator[int] = field(default_factory=lambda: itertools.count(1))
     resumed: tuple[Track, ...] = ()
+    sources: tuple[Source, ...] = ()
 
 
 class Stage(Protocol):

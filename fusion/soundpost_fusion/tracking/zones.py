@@ -70,19 +70,17 @@ class ZoneWatch:
         return not any(area.inside for area in self._areas)
 
     def update(self, time: float, estimates: Sequence[Estimate]) -> list[Estimate]:
-        """The crossings that these estimates show, and the leaves of tracks that had ended by `time`."""
-        records: list[Estimate] = []
-        for track in estimates if self._areas else ():
-            if not isinstance(track, Track):
-                continue
+        """The leaves of tracks that had ended by `time`, and then the crossings that these estimates show."""
+        tracks = [track for track in estimates if isinstance(track, Track)] if self._areas else []
+        for track in tracks:
             before, wait = self._heard.get(track.track, (time, SILENCE))
             if before != time:
                 wait = patience(time - before)
             held_back = 0.0 if track.time is None else time - track.time  # a smoother gives its estimates in bursts
             self._heard[track.track] = (time, max(wait, held_back))
             self._last[track.track] = track
-            records += [self._cross(area, track) for area in self._areas if area.crossed(track)]
-        return records + self._end([key for key, (heard, wait) in self._heard.items() if time - heard > wait])
+        records = self._end([key for key, (heard, wait) in self._heard.items() if time - heard > wait])
+        return records + [self._cross(area, track) for track in tracks for area in self._areas if area.crossed(track)]
 
     def finish(self) -> list[Estimate]:
         """The stream has ended, and with it every track."""

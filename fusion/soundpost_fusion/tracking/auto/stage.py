@@ -47,6 +47,8 @@ class AutoStage:
     def step(self, end: float, measurements: Sequence[Measurement]) -> Sequence[Estimate]:
         """Move the targets on, share out the bearings, and start, confirm and end tracks."""
         roster, bearings = self._roster, [m for m in measurements if isinstance(m, Bearing)]
+        if self.idle and not bearings:  # frequencies alone start no track
+            return []
         reported = len(bearings)
         bearings += [fainter_source(bearing) for bearing in bearings if bearing.fainter is not None]
         raw = Sightings.of(bearings, self._options.speed_of_sound, 3, epoch=end, origin=np.zeros(3))

@@ -12,11 +12,11 @@ from soundpost_common.records import Bearing, Bias, Estimate, Measurement, Sourc
 from soundpost_fusion.estimators.bearings.sightings import Sightings
 from soundpost_fusion.estimators.filters.intensity import Cloud, Intensity, moments, scan, with_node
 from soundpost_fusion.tracking.stage import Context
-from soundpost_fusion.tracking.still.records import SHARP, bias_record, same_source
+from soundpost_fusion.tracking.still.ledger import Ledger
+from soundpost_fusion.tracking.still.records import SHARP, bias_record
 
 _CONFIRMED = 8  # bearings that a cloud must explain: with free offsets, clutter lines up four or five by chance
 _BIASED_NODES = 6  # each adds dimensions to every particle, and 15,000 cannot fill more
-_SOURCES = 1000  # kept for the end
 
 
 class IntensityStage:
@@ -32,7 +32,7 @@ class IntensityStage:
         self._nodes: dict[str, int] = {}
         self._hearers: dict[int, set[str]] = {}
         self._numbers: dict[int, int] = {}
-        self._records: dict[int, Source] = {}
+        self._ledger = Ledger(context)
         self._biases: dict[str, Bias | NoEstimate] = {}
 
     @property
@@ -58,7 +58,7 @@ class IntensityStage:
 
     def finish(self) -> Sequence[Estimate]:
         """Every source once, in order of id, then the offsets that the geometry reveals."""
-        found: list[Estimate] = [source for _, source in sorted(self._records.items())]
+        found: list[Estimate] = [*self._ledger.final()]
         if len(self._origin) and not found:
             self._context.observer.refused("source", NoEstimate("inconsistent", "the intensity gathered nowhere"))
         for name in sorted(self._nodes):
@@ -113,13 +113,9 @@ class IntensityStage:
     def _keep(self, label: int, source: Source) -> Source:
         """Give a source its id. One that comes back after its cloud died has the id that it had."""
         if label not in self._numbers:
-            match = same_source(source, (old for k, old in self._records.items() if k not in self._numbers.values()))
-            self._numbers[label] = match.track if match else next(self._context.track_ids)
+            self._numbers[label] = self._ledger.identify(source, self._numbers.values())
         source = replace(source, track=self._numbers[label])
-        self._records.pop(source.track, None)
-        self._records[source.track] = source
-        if len(self._records) > _SOURCES:
-            del self._records[next(iter(self._records))]
+        self._ledger.note(source, final=True)
         return source
 
     def _calibrate(self, name: str, node: int, clouds: list[Cloud]) -> None:

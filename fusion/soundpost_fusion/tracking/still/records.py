@@ -1,32 +1,16 @@
 """What the stages that find still sources agree on: when a source or an offset is known well enough to report."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from soundpost_common.arrays import Floats
 from soundpost_common.errors import NoEstimate
-from soundpost_common.records import Bias, Source
+from soundpost_common.records import Bias
 from soundpost_fusion.estimators.bearings.sightings import BIAS_SIGMA
 
 SHARP = 0.25
 """The most error, as a share of its range, with which a source is reported."""
 
 _REVEALED = BIAS_SIGMA / 4  # with a larger sigma, an offset owes too much to the prior
-_SAME = 16.0  # squared sigmas within which two estimates are of one source
-
-
-def same_source(source: Source, known: Iterable[Source]) -> Source | None:
-    """The known source nearest to this one, if they or their mirror images agree within their errors."""
-
-    def gap(other: Source) -> float:
-        size = min(len(source.cov), len(other.cov))
-        cov = np.array(source.cov)[:size, :size] + np.array(other.cov)[:size, :size]
-        offsets = np.array([other.position, other.mirror or other.position])[:, :size] - source.position[:size]
-        return float((offsets * np.linalg.solve(cov, offsets.T).T).sum(1).min())
-
-    nearest = min(known, key=gap, default=None)
-    return nearest if nearest is not None and gap(nearest) < _SAME else None
 
 
 def bias_record(node: str, angles: Floats, sigmas: Floats) -> Bias:

@@ -1,6 +1,5 @@
 """Still sources: how many there are, where each is, and, if asked, each node's offset."""
 
-from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -17,12 +16,12 @@ from soundpost_fusion.estimators.still.search import reconsider, revise
 from soundpost_fusion.estimators.still.views import STRAY, condense
 from soundpost_fusion.tracking.report import report_verdicts
 from soundpost_fusion.tracking.stage import Context
-from soundpost_fusion.tracking.still.records import SHARP, bias_record, same_source
+from soundpost_fusion.tracking.still.ledger import Ledger
+from soundpost_fusion.tracking.still.records import SHARP, bias_record
 
 _HELD = 2000  # bearings kept one by one; older ones live on as views
 _HELD_A_NODE = 12  # the least, for a large site
 _LIVE_SOURCES = 48  # beyond this, the one that has been silent longest is no longer listened for
-_CLOSED_SOURCES = 10_000  # of those, how many are kept for the end
 _LONGEST_WAIT = 10.0  # seconds between fits
 _GROWTH = 0.2  # the share of new bearings that brings a fit forward
 _SILENT = 5.0  # a source with fewer of the held bearings than this may owe them to clutter
@@ -44,7 +43,7 @@ class StillStage:
         self._nodes: dict[str, int] = {}
         self._origin, self._scene = np.zeros(0), Scene.empty(2)
         self._records: dict[int, Source] = {}
-        self._closed: deque[Source] = deque(maxlen=_CLOSED_SOURCES)
+        self._ledger = Ledger(context)
         self._unfitted = self._unconsidered = self._waited = 0
 
     @property
@@ -69,17 +68,17 @@ class StillStage:
         if not self._held:
             return []
         self._fit(afresh=True, shakes=_LAST_SHAKES)
-        sources = sorted([*self._closed, *self._records.values()], key=lambda source: source.track)
+        self._close(list(self._records))
         if not len(self._scene):
             why = NoEstimate("inconsistent", "no bearings from two places keep meeting at one spot")
             self._context.observer.refused("source", why)
-        return [*sources, *(self._biases(final=True) if self._options.biased else [])]
+        return [*self._ledger.final(), *(self._biases(final=True) if self._options.biased else [])]
 
     def _admit(self, fresh: list[Bearing]) -> None:
         tilted = any(bearing.elevation is not None for bearing in fresh)
         dimensions = self._options.dimensions or (3 if tilted else 2)
         if fresh and dimensions > len(self._origin):  # the first bearings, or the first elevations
-            self._closed.extend(self._records[number] for number in self._scene.numbers[self._scene.settled])
+            self._close(self._scene.numbers[self._scene.settled].tolist())
             self._origin = np.array([fresh[0].east, fresh[0].north, fresh[0].up])[:dimensions]
             self._scene, self._records = Scene.empty(dimensions), {}
         for bearing in fresh:
@@ -133,10 +132,9 @@ class StillStage:
                     self._records[number] = before[number]
                 continue
             if not number:
-                free = [old for old in before.values() if old.track not in numbers]
-                match = same_source(record, free)
-                numbers[index] = number = match.track if match else next(self._context.track_ids)
+                numbers[index] = number = self._ledger.identify(record, set(numbers.tolist()))
             self._records[number] = replace(record, track=number)
+            self._ledger.note(self._records[number])
         self._scene = replace(scene, numbers=numbers)
         return misplaced
 
@@ -188,10 +186,15 @@ class StillStage:
         kept = ~np.isin(np.arange(len(scene)), misplaced)
         silent = np.flatnonzero(kept & scene.settled & (scene.rates.sum(1) < _SILENT)).tolist()
         silent.sort(key=lambda index: self._records[int(scene.numbers[index])].time or 0.0)
-        for index in silent[: max(len(scene) - _LIVE_SOURCES, 0)]:
-            self._closed.append(self._records.pop(scene.numbers[index]))
-            kept[index] = False
+        closed = silent[: max(len(scene) - _LIVE_SOURCES, 0)]
+        self._close(scene.numbers[closed].tolist())
+        kept[closed] = False
         self._scene = scene.select(kept)
+
+    def _close(self, numbers: list[int]) -> None:
+        """These sources stand as they are, and are given at the end."""
+        for number in numbers:
+            self._ledger.note(self._records.pop(number), final=True)
 
     def _biases(self, *, final: bool) -> list[Bias]:
         found = []
