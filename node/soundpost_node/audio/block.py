@@ -26,3 +26,8 @@ class Block:
     def end(self) -> float:
         """Unix time just after the last frame."""
         return self.start + len(self.samples) / self.rate
+
+
+def pick_columns(samples: Floats, columns: tuple[int, ...]) -> Floats:
+    """These columns of (frames, channels), without a copy if that is all of them in order."""
+    return samples if columns == tuple(range(samples.shape[1])) else samples.take(columns, axis=1)

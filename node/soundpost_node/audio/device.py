@@ -10,7 +10,7 @@ import numpy as np
 
 from soundpost_common.errors import InputError
 from soundpost_common.site import Node
-from soundpost_node.audio.block import Block
+from soundpost_node.audio.block import Block, pick_columns
 from soundpost_node.audio.clock import Delivery, Timed, Timeline
 from soundpost_node.audio.inputs import OPEN_SECONDS, Device, Driver, NoAudio, choose_device
 
@@ -74,7 +74,7 @@ class Capture:
         numbers = {Device(*fields): number for *fields, number in listing[1]}
         device = choose_device(list(numbers), self._node)
         width, rate = max(self._node.channels), self._node.rate or device.rate
-        columns = [channel - 1 for channel in self._node.channels]
+        columns = tuple(channel - 1 for channel in self._node.channels)
         driver.open(numbers[device], width, rate)
         timeline, patience = Timeline(rate), OPEN_SECONDS
         try:
@@ -82,7 +82,7 @@ class Capture:
                 if message[0] == "refused":
                     raise InputError(f"node '{self._node.id}': input '{device.name}' {message[1]}")
                 patience = STALL_SECONDS
-                samples = np.frombuffer(message[1], np.float32).reshape(-1, width).take(columns, axis=1)
+                samples = pick_columns(np.frombuffer(message[1], np.float32).reshape(-1, width), columns)
                 ready = timeline.push(Delivery(samples, *message[2:]))
                 self.drift = timeline.clock.drift
                 yield from self._counted(ready, device)

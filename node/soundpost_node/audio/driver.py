@@ -2,10 +2,10 @@
 
 A process of its own can be killed when PortAudio hangs or aborts on a device that has gone, sees a fresh device list
 at each start, and stamps its samples without waiting for the detectors to release the interpreter lock. It loads no
-numpy. It writes msgpack lists to stdout:
+numpy. It writes JSON lists to stdout, one on a line:
 
     ["inputs", [[name, host, channels, rate, is_default, index], ...]]    first; stdin then names the input to open
-    ["audio", samples, first_frame, overflowed, steady_time, unix_time]   interleaved float32
+    ["audio", size, first_frame, overflowed, steady_time, unix_time]      then `size` bytes of interleaved float32
     ["unusable" | "refused" | "failed", reason]                           last
 
 It ends when stdin closes, so it cannot outlive its parent.
@@ -19,10 +19,7 @@ import queue
 import sys
 import threading
 import time
-from collections.abc import Callable
-from typing import Any
-
-import msgpack
+from typing import IO, Any
 
 BUFFER_SECONDS = 0.4  # PortAudio's own buffer, which calls back about four times in this span
 BACKLOG_SECONDS = 20.0  # audio that may wait for a busy node; more is dropped
@@ -71,9 +68,14 @@ def _accepted_rates(portaudio: Any, index: int, channels: int) -> list[int]:
     return rates
 
 
-def _stream(portaudio: Any, send: Callable[[list[Any]], None], index: int, channels: int, rate: int) -> None:
+def _send(pipe: IO[bytes], message: list[Any], samples: bytes = b"") -> None:
+    pipe.write(json.dumps(message).encode() + b"\n" + samples)  # in one piece, so that the parent wakes once
+    pipe.flush()
+
+
+def _stream(portaudio: Any, pipe: IO[bytes], index: int, channels: int, rate: int) -> None:
     """Pass audio on until the process is ended."""
-    waiting: queue.SimpleQueue[tuple[int, list[Any]]] = queue.SimpleQueue()
+    waiting: queue.SimpleQueue[tuple[int, bytes, list[Any]]] = queue.SimpleQueue()
     captured = queued = sent = 0  # frames; each is written by one thread only
     overflowed = False
 
@@ -82,7 +84,7 @@ def _stream(portaudio: Any, send: Callable[[list[Any]], None], index: int, chann
         clocks = _read_clocks()
         overflowed = overflowed or bool(status.input_overflow)
         if frames and queued - sent < math.ceil(BACKLOG_SECONDS * rate):
-            waiting.put((frames, ["audio", bytes(samples), captured, overflowed, *clocks]))
+            waiting.put((frames, bytes(samples), [captured, overflowed, *clocks]))
             queued += frames
             overflowed = False
         captured += frames
@@ -92,8 +94,8 @@ def _stream(portaudio: Any, send: Callable[[list[Any]], None], index: int, chann
     )
     stream.start()
     while True:
-        frames, message = waiting.get()
-        send(message)
+        frames, samples, timing = waiting.get()
+        _send(pipe, ["audio", len(samples), *timing], samples)
         sent += frames
 
 
@@ -102,23 +104,23 @@ def _exit_with_parent() -> None:
     os._exit(0)
 
 
-def _serve(send: Callable[[list[Any]], None]) -> None:
+def _serve(pipe: IO[bytes]) -> None:
     try:
         import sounddevice as portaudio
     except (OSError, ImportError) as error:
-        return send(["unusable", str(error)])
-    send(["inputs", _inputs(portaudio)])
+        return _send(pipe, ["unusable", str(error)])
+    _send(pipe, ["inputs", _inputs(portaudio)])
     index, channels, rate = json.loads(sys.stdin.readline())
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     try:
-        return _stream(portaudio, send, index, channels, rate)
+        return _stream(portaudio, pipe, index, channels, rate)
     except portaudio.PortAudioError as error:
         if _INVALID_SAMPLE_RATE in error.args:
             rates = ", ".join(map(str, _accepted_rates(portaudio, index, channels)))
             remedy = f"Set `rate` to one of {rates}" if rates else "Leave `rate` out to use the input's own"
-            return send(["refused", f"cannot capture at {rate} Hz. {remedy}."])
+            return _send(pipe, ["refused", f"cannot capture at {rate} Hz. {remedy}."])
         if _INVALID_CHANNEL_COUNT in error.args:
-            return send(["refused", f"cannot be opened with {channels} channels. Change `channels`."])
+            return _send(pipe, ["refused", f"cannot be opened with {channels} channels. Change `channels`."])
         raise
 
 
@@ -126,15 +128,10 @@ def main() -> None:
     """Serve one parent, and leave without the clean-up in which PortAudio can hang."""
     pipe = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # what audio libraries print must not mix with the messages
-
-    def send(message: list[Any]) -> None:
-        pipe.write(msgpack.packb(message))
-        pipe.flush()
-
     try:
-        _serve(send)
+        _serve(pipe)
     except Exception as error:
-        send(["failed", str(error)])
+        _send(pipe, ["failed", str(error)])
     finally:
         os._exit(0)
 

@@ -1,17 +1,16 @@
 """The machine's audio inputs: listing them, choosing one by name, and the process that reads it."""
 
 import contextlib
+import io
 import json
 import logging
 import queue
 import subprocess
 import sys
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import IO, Any
-
-import msgpack
 
 from soundpost_common.errors import InputError
 from soundpost_common.site import Node
@@ -19,7 +18,7 @@ from soundpost_common.site import Node
 log = logging.getLogger(__name__)
 
 OPEN_SECONDS = 30.0  # probing every sound card takes seconds on a small, busy board
-_READ_BYTES = 1 << 16  # what a pipe holds
+_PIPE_SECONDS = 0.2  # of audio: a delivery that fits in the pipe passes in one step
 _EXIT_SECONDS = 2.0  # a process stuck in a sound driver may outlast even SIGKILL
 
 
@@ -58,7 +57,7 @@ class Driver:
         threading.Thread(target=self._read, args=(self._process.stdout,), name="capture", daemon=True).start()
 
     def receive(self, seconds: float) -> list[Any] | None:
-        """The next message, or None if none comes in time."""
+        """The next message, with any samples in place of their size; or None if none comes in time."""
         try:
             message = self._messages.get(timeout=seconds)
         except queue.Empty:
@@ -74,7 +73,8 @@ class Driver:
 
     def open(self, index: int, channels: int, rate: int) -> None:
         """Start capturing from an input of the list that this process sent."""
-        assert self._process.stdin
+        assert self._process.stdin and self._process.stdout
+        _widen(self._process.stdout, round(_PIPE_SECONDS * rate * channels * 4))
         with contextlib.suppress(OSError):  # a process that has died says so through `receive`
             self._process.stdin.write(json.dumps([index, channels, rate]).encode() + b"\n")
 
@@ -89,14 +89,34 @@ class Driver:
         with contextlib.suppress(queue.Empty):
             self._messages.get_nowait()  # wakes the reader if it waits for room
 
-    def _read(self, pipe: IO[bytes]) -> None:
-        with pipe:
-            for message in msgpack.Unpacker(pipe, read_size=_READ_BYTES):
+    def _read(self, pipe: io.FileIO) -> None:
+        with io.BufferedReader(pipe) as reader:
+            for message in _messages(reader):
                 if self._closed.is_set():
                     return
                 self._messages.put(message)
         if not self._closed.is_set():
             self._messages.put(["failed", "PortAudio ended unexpectedly"])
+
+
+def _messages(pipe: io.BufferedIOBase) -> Iterator[list[Any]]:
+    """Those that came whole before the process ended."""
+    while (line := pipe.readline()).endswith(b"\n"):
+        message = json.loads(line)
+        if message[0] == "audio":
+            message[1] = samples = bytearray(message[1])
+            if pipe.readinto(samples) < len(samples):
+                return
+        yield message
+
+
+def _widen(pipe: IO[bytes], size: int) -> None:
+    """Let a pipe hold this many bytes, where the system allows it."""
+    if sys.platform == "linux":
+        import fcntl
+
+        with contextlib.suppress(OSError, ValueError, OverflowError):  # too many, or the pipe has closed
+            fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, max(size, fcntl.fcntl(pipe, fcntl.F_GETPIPE_SZ)))
 
 
 def list_devices() -> list[Device]:

@@ -49,7 +49,7 @@ class Sound:
         try:
             for count, samples in zip(counts, self._pieces(first, counts), strict=True):
                 if self.layout is None or self.layout.is_float:
-                    np.clip(np.nan_to_num(samples, copy=False), -_LOUDEST, _LOUDEST, out=samples)
+                    _tame(samples)
                 if len(samples):
                     yield samples
                 first += len(samples)
@@ -64,11 +64,8 @@ class Sound:
 
     def _pieces(self, first: int, counts: list[int]) -> Iterator[Floats]:
         if self.layout is not None:
-            frame_bytes = self.layout.width * self.channels
             with self.path.open("rb") as file:
-                file.seek(self.layout.offset + first * frame_bytes)
-                for count in counts:
-                    yield wave.decode(file.read(count * frame_bytes), self.layout, self.channels)
+                yield from wave.read(file, self.layout, self.channels, first, counts)
             return
         with _decoder(self.path) as decoder:
             position = 0 if self.damage or first <= _LEAD_IN else decoder.jump(first - _LEAD_IN)
@@ -76,6 +73,12 @@ class Sound:
                 position += got
             for count in counts:
                 yield decoder.take(count)
+
+
+def _tame(samples: Floats) -> None:
+    """Make what is not a number silent, and limit the rest. Looking for such samples is far cheaper than that."""
+    if not -_LOUDEST <= samples.min(initial=0) <= samples.max(initial=0) <= _LOUDEST:
+        np.clip(np.nan_to_num(samples, copy=False), -_LOUDEST, _LOUDEST, out=samples)
 
 
 def probe(path: Path) -> Sound:

@@ -15,28 +15,12 @@ from soundpost_common.errors import InputError
 from soundpost_common.site import Node, Site
 from soundpost_common.text import natural_order
 from soundpost_common.times import NoZone, parse_zone, unix_time
+from soundpost_node.audio.block import pick_columns
 from soundpost_node.audio.files.sound import Sound, probe
 from soundpost_node.audio.files.stamps import ROUNDED
 
-ENDINGS = frozenset(
-    [
-        ".wav",
-        ".wave",
-        ".bwf",
-        ".rf64",
-        ".w64",
-        ".flac",
-        ".mp3",
-        ".ogg",
-        ".oga",
-        ".opus",
-        ".aif",
-        ".aiff",
-        ".aifc",
-        ".caf",
-        ".au",
-    ]
-)
+_UNCOMPRESSED = (".wav", ".wave", ".bwf", ".rf64", ".w64", ".aif", ".aiff", ".aifc", ".caf", ".au")
+ENDINGS = frozenset((*_UNCOMPRESSED, ".flac", ".mp3", ".ogg", ".oga", ".opus"))
 
 
 @dataclass(frozen=True, slots=True)
@@ -78,7 +62,7 @@ class Take:
         for parts in zip(*(sound.read(first, end, size) for sound in self.sounds), strict=False):
             shortest = min(map(len, parts))
             samples = parts[0] if len(parts) == 1 else np.hstack([part[:shortest] for part in parts])
-            yield samples if self.columns == tuple(range(samples.shape[1])) else samples.take(self.columns, axis=1)
+            yield pick_columns(samples, self.columns)
 
     def _along(self, value: float, axis: int) -> float:
         """Seconds from frames (axis 0), or frames from seconds (axis 1), along the line between two anchors."""

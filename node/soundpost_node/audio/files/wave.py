@@ -6,12 +6,14 @@ that hold start times. So the chunks are walked here, and plain samples are read
 
 import re
 import struct
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from io import BufferedIOBase
 from typing import BinaryIO
 
 import numpy as np
 
-from soundpost_common.arrays import Floats
+from soundpost_common.arrays import Floats, Ints
 
 _PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
 _METADATA = (b"fmt ", b"ds64", b"bext", b"guan", b"wamd", b"LIST")
@@ -21,6 +23,7 @@ _LARGEST_METADATA = 1 << 16
 _MOST_CHUNKS = 200
 _PADDING = 512  # bytes after the audio that are taken for the rest of a disk sector, not for more audio
 _UNKNOWN_SIZE = 0xFFFFFFFF
+_LEAD = 16  # spare bytes before the samples in a buffer: 24-bit ones need one, and the rest keeps them aligned
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,20 +75,31 @@ def scan(file: BinaryIO) -> Wave | None:
     return wave
 
 
-def decode(data: bytes, layout: Layout, channels: int) -> Floats:
-    """(frames, channels) float32 of the whole frames in these bytes, with full scale at 1."""
-    count = len(data) // (layout.width * channels) * channels
+def read(file: BufferedIOBase, layout: Layout, channels: int, first: int, counts: Sequence[int]) -> Iterator[Floats]:
+    """(frames, channels) float32 for each count of frames from `first` on, or as many as the file still has."""
+    frame_bytes = layout.width * channels
+    file.seek(layout.offset + first * frame_bytes)
+    buffer = np.zeros(_LEAD + max(counts) * frame_bytes, np.uint8)  # reused: fresh memory costs more than the reading
+    for count in counts:
+        frames = file.readinto(buffer[_LEAD : _LEAD + count * frame_bytes].data) // frame_bytes
+        yield _decode(buffer[: _LEAD + frames * frame_bytes], layout).reshape(-1, channels)
+
+
+def _decode(buffer: Ints, layout: Layout) -> Floats:
+    """A copy of the samples that follow the buffer's lead, with full scale at 1."""
+    data = buffer[_LEAD:]
     if layout.is_float:
         with np.errstate(over="ignore", invalid="ignore"):
-            return np.frombuffer(data, f"<f{layout.width}", count).astype(np.float32).reshape(-1, channels)
+            return data.view(f"<f{layout.width}").astype(np.float32)
     if layout.width == 1:
-        samples = np.frombuffer(data, np.uint8, count).astype(np.float32) - np.float32(128)
+        samples = data.astype(np.float32) - np.float32(128)
     elif layout.width == 3:  # as overlapping 32-bit words, whose lowest byte belongs to the sample before
-        samples = (np.ndarray((count,), "<i4", b"\0" + data, strides=(3,)) >> 8).astype(np.float32)
+        words = np.ndarray((len(data) // 3,), "<i4", buffer.data, _LEAD - 1, (3,))
+        samples = np.right_shift(words, 8, out=np.empty(len(words), np.float32), casting="unsafe")
     else:
-        samples = np.frombuffer(data, f"<i{layout.width}", count).astype(np.float32)
+        samples = data.view(f"<i{layout.width}").astype(np.float32)
     samples *= np.float32(2.0 ** (1 - 8 * layout.width))
-    return samples.reshape(-1, channels)
+    return samples
 
 
 def _chunk_at(file: BinaryIO, position: int) -> tuple[bytes, int] | None:
