@@ -2,12 +2,10 @@
 
 import logging
 import math
-import queue
-import socket
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 from soundpost_common.daemon import Systemd
@@ -17,16 +15,18 @@ from soundpost_common.site import Node, Site
 from soundpost_common.wire import Caller, Status
 from soundpost_common.wire.messages import SPEEDS
 from soundpost_node.feeds import DeviceFeed, Feed, PlayedFeed
-from soundpost_node.link.outbox import Outbox, Parcel
+from soundpost_node.link.handover import Handover
+from soundpost_node.link.outbox import Outbox
 from soundpost_node.link.spool import Spool
 from soundpost_node.link.uplink import Uplink
 
 log = logging.getLogger(__name__)
 
-_TURN = 0.1  # seconds that the loop sleeps when nothing happens
+_TURN = 0.25  # seconds that the loop sleeps when nothing happens
 _SAVE = 2.0  # seconds between writing acknowledgements to the spool; one that is lost costs only a resend
 _HEAD_START = 1.0  # seconds that a recording waits for the link, so that fusion hears it from its beginning
 _HUNG = 30.0  # seconds without a parcel, after which the watchdog is left to restart the node
+_LAST_WORDS = 5.0  # seconds that a stopping node waits for its listener
 _DOPPLER_TICK = 3.0  # seconds; six readings, which is a batch of under 16 bytes each
 
 
@@ -58,8 +58,7 @@ def run_node(
         else:
             feed = DeviceFeed(site, node, record)
         stack.callback(feed.close)
-        service = _Service(site, Caller(name, speed or 0.0), spool, feed)
-        stack.callback(service.uplink.close)
+        service = stack.enter_context(closing(_Service(site, Caller(name, speed or 0.0), spool, feed)))
         if node.http is not None:
             from soundpost_node.health import serving
 
@@ -94,33 +93,31 @@ class _Service:
     def __init__(self, site: Site, caller: Caller, spool: Spool, feed: Feed) -> None:
         self._caller, self._spool, self._feed = caller, spool, feed
         self._node = site.node(caller.node)
+        self._turn = min(_TURN, site.fusion.max_delay / 4)  # heartbeats must not be late
         self._outbox = Outbox(spool, site.fusion.max_delay, tick_of(site))
-        self._parcels: queue.Queue[Parcel | Exception] = queue.Queue(1000)
+        self._uplink = Uplink(site, caller, self._outbox, self._status)
+        self._handover = Handover(tick_of(site))
+        self._halt = threading.Event()
+        self._listener = threading.Thread(target=self._listen, name="audio", daemon=True)
+        self._failure: Exception | None = None
         self._ended = False
-        self._last_parcel = time.monotonic()
+        self._last_parcel = self._saved = time.monotonic()
         self._progress: float | None = None
-        self.uplink = Uplink(site, caller, self._outbox, self._status)
 
     def run(self, stop: threading.Event) -> None:
-        systemd, halt, (bell, ring) = Systemd(), threading.Event(), socket.socketpair()
-        bell.setblocking(False)
-        ring.setblocking(False)
-        listener = threading.Thread(target=self._listen, args=(halt, ring), name="audio", daemon=True)
+        """Work until `stop` is set or all is acknowledged. Whatever ends the listener with an error is raised here."""
+        systemd = Systemd()
         systemd.notify("READY=1")
-        began = saved = time.monotonic()
+        listen_by = time.monotonic() + (_HEAD_START if self._caller.speed else 0.0)
         try:
-            while not (stop.is_set() or self._finished()):
-                self.uplink.wait(_TURN, bell.fileno())
-                with suppress(BlockingIOError):
-                    bell.recv(4096)
+            while not (stop.is_set() or self._finished() or self._failure):
+                if self._listener.ident is None and (self._uplink.linked or time.monotonic() >= listen_by):
+                    self._listener.start()
+                self._uplink.wait(self._turn, self._handover.bell)
                 self._take_parcels()
-                self.uplink.work(now := time.monotonic())
-                if listener.ident is None and (
-                    not self._caller.speed or self.uplink.linked or now > began + _HEAD_START
-                ):
-                    listener.start()
-                if now > saved + _SAVE:
-                    saved = now
+                self._uplink.work(now := time.monotonic())
+                if now > self._saved + _SAVE:
+                    self._saved = now
                     self._spool.save(now)
                 if self._ended or now - self._last_parcel < _HUNG:
                     systemd.alive(now)
@@ -129,37 +126,44 @@ class _Service:
                 log.info("the recording has ended, and fusion has all of it")
         finally:
             systemd.notify("STOPPING=1")
-            halt.set()
-            deadline = time.monotonic() + 5
-            while listener.is_alive() and time.monotonic() < deadline:
-                self._take_parcels()
-                listener.join(0.02)
-            self._take_parcels()
-            self._spool.save(time.monotonic(), retry=True)
-            if unsaved := self._spool.unsaved:
-                log.error("%d measurements could be neither sent nor spooled", unsaved)
-            bell.close()
-            ring.close()
+            self._wind_down()
+        if self._failure:
+            raise self._failure
 
-    def _listen(self, halt: threading.Event, ring: socket.socket) -> None:
+    def close(self) -> None:
+        """End the connection."""
+        self._uplink.close()
+        self._handover.close()
+
+    def _listen(self) -> None:
         try:
-            for parcel in self._feed.parcels(halt):
-                self._parcels.put(parcel)
-                with suppress(OSError):  # the loop has been rung enough already
-                    ring.send(b"!")
+            for parcel in self._feed.parcels(self._halt):
+                self._handover.put(parcel)
         except Exception as error:
-            self._parcels.put(error)
+            self._failure = error
 
     def _take_parcels(self) -> None:
-        for _ in range(self._parcels.qsize()):
-            if isinstance(parcel := self._parcels.get(), Exception):
-                raise parcel
+        if parcel := self._handover.take():
             self._last_parcel, self._progress = time.monotonic(), parcel.progress
             self._ended |= parcel.last
             self._outbox.put(parcel, self._last_parcel)
+            if parcel.rows:  # the acknowledgements were written with them
+                self._saved = self._last_parcel
+
+    def _wind_down(self) -> None:
+        """Stop listening, and spool what the detectors still held."""
+        self._halt.set()
+        deadline = time.monotonic() + _LAST_WORDS
+        while self._listener.is_alive() and time.monotonic() < deadline:
+            self._take_parcels()
+            self._listener.join(0.02)
+        self._take_parcels()
+        self._spool.save(time.monotonic(), retry=True)
+        if unsaved := self._spool.unsaved:
+            log.error("%d measurements could be neither sent nor spooled", unsaved)
 
     def _finished(self) -> bool:
-        return self._ended and not self._spool.count and (self._outbox.last_acknowledged or not self.uplink.linked)
+        return self._ended and not self._spool.count and (self._outbox.last_acknowledged or not self._uplink.linked)
 
     def _status(self) -> Status:
         spool, feed = self._spool, self._feed
@@ -176,7 +180,7 @@ class _Service:
 
     def problems(self) -> list[str]:
         """Why this node is not doing its job."""
-        return [*self._status().problems, *([] if self.uplink.answered else ["There is no link to fusion."])]
+        return [*self._status().problems, *([] if self._uplink.answered else ["There is no link to fusion."])]
 
     def families(self) -> Iterator[str]:
         """The node's metrics."""
@@ -187,9 +191,9 @@ class _Service:
         made = {(node, kind): count for kind, count in dict(self._feed.made).items()}
         yield family("measurements_total", "Measurements that the detectors made.", made, "node", "kind")
         for name, meaning, value in (
-            ("link_up", "1 while fusion answers.", self.uplink.answered),
-            ("link_last_seen_timestamp_seconds", "When fusion last answered.", self.uplink.last_seen),
-            ("link_sent_bytes_total", "Bytes of the messages sent.", self.uplink.sent_bytes),
+            ("link_up", "1 while fusion answers.", self._uplink.answered),
+            ("link_last_seen_timestamp_seconds", "When fusion last answered.", self._uplink.last_seen),
+            ("link_sent_bytes_total", "Bytes of the messages sent.", self._uplink.sent_bytes),
             ("node_progress_timestamp_seconds", "The time up to which the audio is analysed.", self._progress),
             *self._feed.figures(),
         ):

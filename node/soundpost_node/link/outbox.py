@@ -29,6 +29,17 @@ class Parcel:
     last: bool = False
     bookmark: Bookmark | None = None
 
+    @classmethod
+    def joined(cls, parcels: Sequence["Parcel"]) -> "Parcel":
+        """One parcel in place of several in a row, which takes one write to the disk."""
+        return cls(
+            [row for parcel in parcels for row in parcel.rows],
+            next((parcel.progress for parcel in reversed(parcels) if parcel.progress is not None), None),
+            any(parcel.urgent for parcel in parcels),
+            parcels[-1].last,
+            parcels[-1].bookmark,
+        )
+
 
 @dataclass(frozen=True)
 class _Sent:

@@ -141,11 +141,9 @@ class Spool:
                 if self.bookmark != self._saved_bookmark:
                     database.execute("DELETE FROM bookmark")
                     database.executemany("INSERT INTO bookmark VALUES (1, ?, ?)", filter(None, [self.bookmark]))
-                aged, crowded = drop_oldest(database, "waiting", _CHUNK, self._uptime.at(now) - self._age), 0
-                while used_bytes(database) > self.limit and (gone := drop_oldest(database, "waiting", _CHUNK)):
-                    crowded += gone
+                aged, crowded, size = self._trim(database, now)
             self._saved += len(self._unsaved) - len(self._undeleted) - aged - crowded
-            self._saved_bookmark, self.bytes = self.bookmark, used_bytes(database)
+            self._saved_bookmark, self.bytes = self.bookmark, size
             self._unsaved, self._undeleted = {}, set()
             for reason, gone in (("age", aged), ("size", crowded)):
                 if gone:
@@ -185,6 +183,13 @@ class Spool:
         self._database, self._file, self._damaged = database, file_id(self._path), False
         self._saved, self._undeleted, self.bytes = saved, set(), used_bytes(database)
         return database
+
+    def _trim(self, database: sqlite3.Connection, now: float) -> tuple[int, int, int]:
+        """Drop the oldest rows: how many for their age, how many for room, and the bytes that are left."""
+        aged, crowded = drop_oldest(database, "waiting", _CHUNK, self._uptime.at(now) - self._age), 0
+        while (size := used_bytes(database)) > self.limit and (gone := drop_oldest(database, "waiting", _CHUNK)):
+            crowded += gone
+        return aged, crowded, size
 
     def _set_aside(self) -> None:
         for ending in ("", "-wal"):

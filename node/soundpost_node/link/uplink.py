@@ -1,13 +1,13 @@
 """The node's socket to the base station."""
 
 import logging
+import sys
 import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
 import zmq
-from zmq.utils.monitor import parse_monitor_message
 
 from soundpost_common import wire
 from soundpost_common.daemon import SparseLog, open_socket
@@ -26,6 +26,7 @@ _REFUSED = (zmq.EVENT_HANDSHAKE_FAILED_AUTH, zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 _REDIAL = 3.0  # seconds after a refusal, at which ZeroMQ itself would stop trying
 _FIRST_TRY = 5.0  # seconds after which whoever started the node is told that fusion is not there
 _SHARE = 0.8  # of fusion's rate limit
+_READABLE, _WRITABLE = int(zmq.POLLIN), int(zmq.POLLOUT)
 
 
 class Uplink:
@@ -62,18 +63,17 @@ class Uplink:
 
     def work(self, now: float) -> None:
         """Read what has come, and send what is due."""
-        while self._monitor.poll(0):
-            self._changed(parse_monitor_message(self._monitor.recv_multipart())["event"], now)
-        with suppress(zmq.Again):
-            while True:
-                self._received(self._socket.recv(zmq.NOBLOCK), now)
+        while _ready(self._monitor, _READABLE):
+            self._changed(_event(self._monitor), now)
+        while _ready(self._socket, _READABLE):
+            self._received(self._socket.recv(), now)
         if now > self._deadline:
             hint = " (is this node in its site file, and is that its `listen` address?)" if self.linked else ""
             self._log(hint, "no answer from fusion at %s%s; measurements wait in the spool", self._address, hint)
             self._hang_up()
             self._dial(now)
         reports = self._outbox.reports(now)
-        while self.linked and self._allowance.remains(now) and self._socket.poll(0, zmq.POLLOUT):
+        while self.linked and self._allowance.remains(now) and _ready(self._socket, _WRITABLE):
             if (report := next(reports, None)) is None:
                 break
             if damaged := [number for number, row in enumerate(report.rows, report.first) if not _is_sound(row)]:
@@ -143,6 +143,15 @@ class Uplink:
         with suppress(zmq.Again):  # the link has just gone, and the outbox is rewound when it is back
             self._socket.send(frame, zmq.NOBLOCK)
             self.sent_bytes += len(frame)
+
+
+def _ready(link: zmq.Socket[bytes], event: int) -> bool:
+    return bool(int(link.get(zmq.EVENTS)) & event)
+
+
+def _event(monitor: zmq.Socket[bytes]) -> int:
+    """The next event's number. pyzmq's own parser would load asyncio into every node."""
+    return int.from_bytes(monitor.recv_multipart()[0][:2], sys.byteorder)
 
 
 def _is_sound(row: bytes) -> bool:
