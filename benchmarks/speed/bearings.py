@@ -1,5 +1,6 @@
 """From samples to a bearing, beside pyroomacoustics and acoular: 8 microphones, 16 kHz, 300 to 3000 Hz."""
 
+import itertools
 from collections import deque
 from collections.abc import Callable
 from pathlib import Path
@@ -12,6 +13,7 @@ from benchmarks.tools import cpu_seconds, print_table
 from soundpost_common.arrays import Floats
 from soundpost_common.site import Node, Site
 from soundpost_common.site.bearing import BearingSettings
+from soundpost_node.audio.block import Block
 from soundpost_node.detectors.bearing import BearingDetector
 
 RATE, BLOCK, BAND = 16000, 512, (300, 3000)
@@ -35,7 +37,14 @@ def _blocks(samples: Floats) -> Floats:
 def _ours() -> Estimator:
     node = Node(id="a", position=(0, 0, 0), mics=[(x, y, 0) for x, y in MICS.tolist()])
     detector = BearingDetector(Site(bearing=BearingSettings(band=BAND)), node, RATE)
-    return lambda samples: np.degrees(detector.directions(samples)[0].bearing)
+    seconds = itertools.count()
+
+    def estimate(samples: Floats) -> float:
+        second = next(seconds)
+        (found,) = detector.push(Block(samples, RATE, second, second * RATE))
+        return found.bearing
+
+    return estimate
 
 
 def _own_blocks(samples: Floats) -> Floats:

@@ -65,9 +65,12 @@ class ChannelMonitor:
         taken, self._taken = self._taken, []
         if sum(map(len, taken)) < 2:
             return
-        samples = np.concatenate(taken).T.astype(float, order="C")
-        power = samples.var(1)
+        samples = np.concatenate(taken).T.copy()
+        swings = samples - samples[:, :1]  # in two steps, so that a stuck channel leaves no rounding error
+        swings -= swings.mean(1, keepdims=True)
+        power = np.vecdot(swings, swings).astype(float) / samples.shape[1]
         self.levels = tuple((10 * np.log10(np.maximum(power, _SILENT))).tolist())
         self.faults = level_faults(power)
-        for column in np.flatnonzero(((np.abs(samples) >= _FULL_SCALE).mean(1) > _CLIPPED) & (power > _SILENT)):
-            self.faults[int(column)] = "clipped"
+        if (full := np.abs(samples) >= _FULL_SCALE).any():
+            for column in np.flatnonzero((full.mean(1) > _CLIPPED) & (power > _SILENT)):
+                self.faults[int(column)] = "clipped"

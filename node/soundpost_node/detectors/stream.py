@@ -69,33 +69,33 @@ class Decimator:
         taps[: len(offsets)] = np.sinc(offsets / self.factor) * np.i0(
             self._BETA * np.sqrt(1 - (2 * offsets / size) ** 2)
         )
-        self._filter = np.zeros((self._GROUP, self._reach(self._GROUP)), np.float32)
+        # BLAS is quickest with the matrix stored by columns.
+        self._filter = np.zeros((self._GROUP, size + (self._GROUP - 1) * self.factor), np.float32, order="F")
         for frame, row in enumerate(self._filter):
             row[frame * self.factor :][:size] = taps / taps.sum()
-        self._input = SampleBuffer()
+        self._unused: list[Floats] = []  # the end of the input so far, which the next output frame needs
 
     def push(self, block: Block) -> Block:
         """The output frames that this block completes; there may be none."""
-        if self.factor == 1:
+        factor, channels = self.factor, block.samples.shape[1]
+        if factor == 1:
             return block
-        held, channels = self._input, block.samples.shape[1]
-        held.append(block)
-        first = -(-(held.first + self._centre) // self.factor)
-        begin = first * self.factor - self._centre
-        count = max((held.end - begin) // self.factor - self._SPAN + 1, 0)
-        output = np.empty((count, channels), np.float32)
-        if count:
-            frames = np.ascontiguousarray(held.read(begin, held.end))
-            groups, rest = divmod(count, self._GROUP)
-            grouped = count - rest
-            shape, step = (groups, self._reach(self._GROUP), channels), self._GROUP * self.factor * frames.strides[0]
-            windows = np.lib.stride_tricks.as_strided(frames, shape, (step, *frames.strides), writeable=False)
-            np.matmul(self._filter, windows, out=output[:grouped].reshape(groups, self._GROUP, channels))
-            reach = self._reach(rest)
-            output[grouped:] = self._filter[:rest, :reach] @ frames[grouped * self.factor :][:reach]
-            held.discard_before(begin + count * self.factor)
-        return Block(output, self.rate, held.time_of(first * self.factor), first)
+        padding = np.zeros((self._GROUP * factor, channels), np.float32)  # to fill the last group
+        frames = np.concatenate([*self._unused, block.samples, padding], dtype=np.float32)
+        held = len(frames) - len(padding)
+        oldest = block.index + len(block.samples) - held
+        first = -(-(oldest + self._centre) // factor)
+        begin = first * factor - self._centre - oldest
+        count = max((held - begin) // factor - self._SPAN + 1, 0)
+        self._unused = [frames[begin + count * factor : held]]
+        output = self._filtered(frames[begin:], -(-count // self._GROUP))[:count] if count else padding[:0]
+        return Block(output, self.rate, block.start + (first * factor - block.index) / block.rate, first)
 
-    def _reach(self, outputs: int) -> int:
-        """The input frames under so many output frames."""
-        return (outputs + self._SPAN - 1) * self.factor
+    def _filtered(self, frames: Floats, groups: int) -> Floats:
+        frames = np.ascontiguousarray(frames)
+        shape = groups, self._filter.shape[1], frames.shape[1]
+        strides = self._GROUP * self.factor * frames.strides[0], *frames.strides
+        windows: Floats = np.ndarray(shape, np.float32, frames, strides=strides)
+        if frames.shape[1] == 1:  # one large product is quicker than many narrow ones
+            return (windows[..., 0].copy() @ self._filter.T).reshape(-1, 1)
+        return (self._filter @ windows).reshape(-1, frames.shape[1])

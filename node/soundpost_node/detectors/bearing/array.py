@@ -1,6 +1,7 @@
 """What follows from the places of an array's microphones. Places are (microphones, 3), in metres."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -44,6 +45,11 @@ class Layout:
             tall=bool(np.linalg.norm(rise) > _TALL * widths[0]),
         )
 
+    @cached_property
+    def _polar(self) -> tuple[Floats, Floats]:
+        """Each microphone's bearing and distance from the origin, over the ground."""
+        return np.arctan2(*self.mics.T[:2]), np.hypot(*self.mics.T[:2])
+
     def leads(
         self, bearing: ArrayLike, elevation: ArrayLike | None = None, curvature: ArrayLike | None = None
     ) -> Floats:
@@ -51,12 +57,11 @@ class Layout:
 
         `curvature` is one over the source's range; zero is a plane wave.
         """
-        bearing = np.asarray(bearing)[..., None]
-        right, forward, up = self.mics.T
-        along: Floats = np.sin(bearing) * right + np.cos(bearing) * forward
+        angles, radii = self._polar
+        along: Floats = np.cos(np.subtract.outer(bearing, angles)) * radii
         if elevation is not None:
             elevation = np.asarray(elevation)[..., None]
-            along = np.cos(elevation) * along + np.sin(elevation) * up
+            along = np.cos(elevation) * along + np.sin(elevation) * self.mics[:, 2]
         if curvature is None:
             return along
         bend = np.asarray(curvature)[..., None]
@@ -66,7 +71,7 @@ class Layout:
 
 def steering(wavenumbers: Floats, leads: Floats) -> Complexes:
     """(bands, ..., microphones) unit phasors, in single precision, for leads (..., microphones)."""
-    phase = np.multiply.outer(wavenumbers.astype(np.float32), leads.astype(np.float32))
+    phase = np.multiply.outer(wavenumbers, leads, dtype=np.float32)
     phasors = np.empty(phase.shape, np.complex64)
     phasors.real, phasors.imag = np.cos(phase), np.sin(phase)
     return phasors

@@ -47,9 +47,8 @@ class Bands:
     @cached_property
     def shared(self) -> Floats:
         """(bands, microphones) each one's mean squared coherence with the others, less what chance gives."""
-        parts = self.coherence.view(np.float32)
-        squared = np.square(parts) @ np.ones(parts.shape[-1], np.float32)
-        return np.asarray((squared - 1) / (squared.shape[-1] - 1) - 1 / self.looks)
+        parts, others = self.coherence.view(np.float32), self.coherence.shape[-1] - 1
+        return np.asarray(np.vecdot(parts, parts) / others - (1 / others + 1 / self.looks))
 
     @cached_property
     def common(self) -> Floats:

@@ -87,9 +87,9 @@ class BearingDetector:
         self._buffer.discard_before(self._first_frame())
         if len(samples) < _ENOUGH * self._frames:
             return []
-        return [self._record(time, direction) for direction in self.directions(samples)]
+        return [self._record(time, direction) for direction in self._directions(samples)]
 
-    def directions(self, samples: Floats) -> list[Direction]:
+    def _directions(self, samples: Floats) -> list[Direction]:
         """The sources in one snapshot (frames, microphones) at the decimated rate."""
         bands = self._splitter.split(samples[:, : len(self._node.mics)])
         self.left_out = _incoherent(bands) | level_faults(np.exp(np.log(bands.power).sum(0) / len(bands.power)))

@@ -46,6 +46,10 @@ class Direction:
     fainter: tuple[float, float] | None = None
 
 
+def _same(one: Peak, other: Peak) -> bool:
+    return one is other or bool(abs(wrap(one.direction[0] - other.direction[0])) <= _SAME)
+
+
 class Finder:
     """Finds the peaks of the spatial spectrum, and keeps those that the samples bear out."""
 
@@ -72,6 +76,7 @@ class Finder:
         gaps = np.linalg.norm(layout.mics[:, None, :2] - layout.mics[:, :2], axis=-1)
         diffuse = np.sinc(np.multiply.outer(wavenumbers, gaps) / np.pi) + 0.02 * np.eye(self._size)
         self._echoes = diffuse.astype(np.complex64) if small else None
+        self._centring = np.eye(self._size) - 1 / self._size
         self._all_round = (j0(np.multiply.outer(wavenumbers, gaps)) / self._size**2).astype(np.complex64)
 
     def find(self, bands: Bands) -> list[Direction]:
@@ -84,8 +89,8 @@ class Finder:
             return []
         rivals = [look.refine(spectrum, lowest, start) for start in starts[heights > _RIVAL_HEIGHT][:_MOST_RIVALS]]
         shares = evidence.beam_share(bands.coherence, look.vectors(rivals))
-        fits = look.weights @ evidence.likelihood(shares, self._size)
-        best = int(fits.argmax())
+        odds = self._odds(shares, look.weights)
+        best = odds.index(max(odds))
         flat = len(shares), -1
         background = np.minimum(np.vecdot(self._all_round.reshape(flat), bands.coherence.reshape(flat)).real, 0.9999)
         if evidence.log_bayes_factor(shares[:, best], background, self._size, bands.looks) < evidence.CONVINCING:
@@ -93,11 +98,10 @@ class Finder:
         sources = [rivals[best]]
         if self._seeks_more(bands, rivals[best]):
             sources = self._with_others(rivals[best], look, spectrum, lowest, starts)
-        # These odds count one look in each band, since misplaced microphones err the same way in all looks.
         alternatives = [
-            (float(peak.direction[0]), odds)
-            for peak, odds in zip(rivals, np.exp(fits - fits[best]).tolist(), strict=True)
-            if odds > _LEAST_ODDS and all(abs(wrap(peak.direction[0] - s.direction[0])) > _SAME for s in sources)
+            (float(peak.direction[0]), chance)
+            for peak, chance in zip(rivals, odds, strict=True)
+            if chance > _LEAST_ODDS and not any(_same(peak, source) for source in sources)
         ]
         directions = []
         for index, (peak, crosstalk) in enumerate(zip(sources, look.crosstalk(sources).tolist(), strict=True)):
@@ -111,6 +115,16 @@ class Finder:
         if len(directions) > self._sources:
             return [replace(directions[0], fainter=(directions[1].bearing, directions[1].sigma))]
         return directions
+
+    def _odds(self, shares: Floats, weights: Floats) -> list[float]:
+        """Each rival's against the best, from its shares (bands, rivals).
+
+        They count one look in each band, since misplaced microphones err the same way in all looks.
+        """
+        if shares.shape[1] == 1:
+            return [1.0]
+        fits = weights @ evidence.likelihood(shares, self._size)
+        return list(np.exp(fits - fits.max()).tolist())
 
     def _seeks_more(self, bands: Bands, first: Peak) -> bool:
         """Sources that were asked for are always sought; one for `fainter` only where a quick test suggests it."""
@@ -162,7 +176,6 @@ class Finder:
         Along a linear array, or the horizon of a flat one, leads change only with the square of the angle.
         """
         leads = self._scanner.leads(direction + _NUDGES[axis])
-        changes = _DIFFERENCES @ leads
-        changes -= changes.sum(1, keepdims=True) / self._size  # a lead that all share is not heard
+        changes = _DIFFERENCES @ leads @ self._centring  # a lead that all share is not heard
         slope, bend = np.sqrt(np.vecdot(changes, changes)).tolist()
         return [error / math.sqrt(slope**2 + bend * error / 2 + 1e-30) for error in lead_errors]

@@ -2,9 +2,6 @@
 
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import replace
-
-import numpy as np
 
 from soundpost_common.errors import InputError
 from soundpost_common.records import Doppler
@@ -63,8 +60,8 @@ class DopplerDetector:
         if column is None:
             self._spoil_until(block.index + len(block.samples))
         self._column = column
-        channel = np.ascontiguousarray(block.samples[:, column or 0, None])
-        self._buffer.append(self._decimator.push(replace(block, samples=channel)))
+        channel = Block(block.samples[:, column or 0, None], block.rate, block.start, block.index)
+        self._buffer.append(self._decimator.push(channel))
         if self._frame is None:
             self._frame = math.ceil((self._buffer.first + self._half) / self._hop)
         readings = []
@@ -72,7 +69,7 @@ class DopplerDetector:
             if centre - self._half >= self._spoilt_until and (reading := self._read(self._frame, centre)):
                 readings.append(reading)
             self._frame += 1
-        self._buffer.discard_before(centre - self._half)
+            self._buffer.discard_before(centre - self._half)
         self._progress = max(self._progress, min(self._buffer.time_of(centre) - _CLOCK_SLACK, block.end))
         return readings
 

@@ -100,7 +100,9 @@ class PitchFinder:
             centres.append(centre)
             stretches.append(np.linspace(centre - reach, min(centre + reach, self._bins - 1), count))
             centre += 0.7 * reach
-        self._centres = np.array(centres)
+        place = np.interp(np.arange(self._bins), centres, np.arange(len(centres)))
+        self._stretch_below = place.astype(np.intp)
+        self._share_above = (place - self._stretch_below).astype(np.float32)
         self._stretches = np.rint(stretches).astype(np.intp)
 
     def _prepare_comb(self, band: tuple[float, float]) -> None:
@@ -132,7 +134,7 @@ class PitchFinder:
         power = spectra.real**2 + spectra.imag**2
         floor = self._floor(power[0])
         votes = np.zeros((self._bins + 1, len(_GLIDES)), np.float32)
-        votes[:-1] = np.log1p(np.square(power / (_AUDIBLE * floor).astype(np.float32))).T
+        votes[:-1] = np.log1p(np.square(power / (_AUDIBLE * floor))).T
         sums = np.ascontiguousarray(votes.take(self._comb, axis=0).sum(0).T)
         sums[1:] -= _GLIDE_COST
         scores = sums.max(0) - _EMPTY_COST * self._counts
@@ -152,7 +154,9 @@ class PitchFinder:
         """The mean noise power in each bin. Noise power is exponential, so its median is ln 2 of its mean."""
         medians = np.sort(power.take(self._stretches))[:, self._stretches.shape[1] // 2] / math.log(2)
         least = 1e-7 * float(power.max()) + 1e-20  # below this lie rounding errors and the images of resampling
-        return np.asarray(np.exp(np.interp(np.arange(self._bins), self._centres, np.log(medians + least))))
+        logs = np.log(medians + least)
+        below, above = logs.take(self._stretch_below), logs.take(self._stretch_below + 1, mode="clip")
+        return np.asarray(np.exp(below + self._share_above * (above - below)))
 
     def refine(self, frame: Floats, peak: Peak, floor: Floats) -> Tone | None:
         """The fundamental at the middle of the frame, far below the bin width; None if the peak does not hold.

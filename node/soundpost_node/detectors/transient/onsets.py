@@ -14,6 +14,7 @@ import numpy as np
 from soundpost_common.arrays import Complexes, Floats
 from soundpost_node.detectors.transient.picking import RINGING, pick
 
+_MOST_BANDS = 3
 _FRAME = 0.001  # seconds
 _STRETCH = 0.25  # seconds searched at a time
 _TIME_BANDWIDTH = 6.0  # of an energy window: noise in it then hardly ever reaches the threshold
@@ -45,7 +46,7 @@ class OnsetFinder:
         self._rate = rate
         self._frame = max(round(_FRAME * rate), 1)
         frames = rate / self._frame
-        edges = np.geomspace(low, high, min(math.ceil(math.log(high / low, 4)), 3) + 1)
+        edges = np.geomspace(low, high, min(math.ceil(math.log(high / low, 4)), _MOST_BANDS) + 1)
         self._windows = [math.ceil(max(_TIME_BANDWIDTH / width, _SHORTEST_WINDOW) * frames) for width in np.diff(edges)]
         self._ratio = 10 ** ((threshold + _WINDY_MARGIN * (edges[:-1, None] < _WINDY_BELOW)) / 10)
         self._guard = math.ceil(_GUARD * frames)
@@ -59,25 +60,28 @@ class OnsetFinder:
         """The most samples by which an onset precedes its detection."""
         total = self.before + self.length + self.after
         self._size = min(odd * 2 ** math.ceil(math.log2(total / odd)) for odd in (1, 3, 5))
-        pairs = itertools.pairwise(edges)
-        self._bands = np.array([self._band_pass(a, b) for a, b in pairs], np.complex64)
-        self._whole = self._high_pass(low, 2).astype(np.complex64)
+        # The whole band goes along with its parts, since four transforms at once take less time than three.
+        self._filters = np.zeros((_MOST_BANDS + 1, self._size // 2 + 1), np.complex64)
+        self._filters[: len(self._windows)] = [self._band_pass(a, b) for a, b in itertools.pairwise(edges)]
+        self._filters[-1] = self._high_pass(low, 2)
+        self._frame_mean = np.full(self._frame, 1 / self._frame, np.float32)
+        # Where, in the running sums of all bands laid end to end, each frame's window and reference begin and end.
+        count, windows = total // self._frame, np.array(self._windows)[:, None]
+        lags = np.array([windows, windows + self._guard, windows + self._guard + self._reference])
+        self._earlier = np.maximum(np.arange(count) - lags, 0) + count * np.arange(len(windows))[:, None]
+        self._per_window = 1 / windows
 
     def find(self, samples: Floats) -> tuple[list[Onset], Floats | None]:
         """The stretch's onsets, and its background energy in each band unless it has digital silence."""
-        spectrum = np.fft.rfft(samples, self._size)
-        squares = np.fft.irfft(self._bands * spectrum, self._size)[:, : len(samples)] ** 2
-        energy = squares.reshape(len(squares), -1, self._frame) @ np.full(self._frame, 1 / self._frame, np.float32)
-        sums = np.cumsum(energy + _QUIETEST, 1, dtype=float)
+        spectrum = np.fft.rfft(samples, self._size, norm="ortho")  # a norm keeps numpy in single precision
+        waves = np.fft.irfft(self._filters * spectrum, self._size, norm="ortho")
+        squares = np.square(waves[: len(self._windows), : len(samples)])
+        energy = (squares.reshape(-1, self._frame) @ self._frame_mean).reshape(len(squares), -1)
+        sums = (energy.astype(float) + _QUIETEST).cumsum(1)
+        before_window, after_reference, before_reference = sums.take(self._earlier)
+        recent = (sums - before_window) * self._per_window
+        reference = (after_reference - before_reference) / self._reference + _QUIETEST
         first, end = self.before // self._frame, (self.before + self.length) // self._frame
-        recent, reference = np.zeros_like(sums), np.full_like(sums, np.inf)
-        for band, window in enumerate(self._windows):
-            recent[band, window:] = (sums[band, window:] - sums[band, :-window]) / window
-            gap = window + self._guard
-            reference[band, gap + self._reference :] = (
-                sums[band, self._reference : -gap] - sums[band, : -gap - self._reference]
-            )
-        reference = reference / self._reference + _QUIETEST
         rising = recent[:, first - self._hold : end] > self._ratio * reference[:, first - self._hold : end]
         middle = (end - first) // 2
         background = np.partition(recent[:, first:end], middle)[:, middle] + _QUIETEST
@@ -93,9 +97,8 @@ class OnsetFinder:
             if fresh and frame >= first and not self._only_begins(samples, frame, peaks, recent):
                 at = (frame + 1) * self._frame
                 span = slice(at - 2 * self.reach, at + self._windows[-1] * self._frame)
-                whole = np.fft.irfft(self._whole * spectrum, self._size)[span]
                 whitened = (squares[:, span] / reference[:, frame, None]).mean(0)
-                sample, sigma = pick(whitened, whole, self.reach, self._rate)
+                sample, sigma = pick(whitened, waves[-1, span], self.reach, self._rate)
                 onsets.append(Onset(span.start + sample, sigma, peaks))
         return onsets, None if silent else background
 
@@ -114,7 +117,8 @@ class OnsetFinder:
     def _is_silent(self, samples: Floats) -> bool:
         """Whether the samples are exactly zero for a while."""
         size = self._guard * self._frame
-        return not (np.abs(samples[: len(samples) // size * size]).reshape(-1, size).max(1) > 0).all()
+        zeros = samples[: len(samples) // size * size] == 0
+        return bool(np.count_nonzero(zeros) >= size and zeros.reshape(-1, size).all(1).any())
 
     def _laplace(self, corner: float) -> Complexes:
         """s over the corner frequency at each bin, by the bilinear transform, which keeps a filter causal."""
