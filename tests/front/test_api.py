@@ -1,3 +1,4 @@
+import pkgutil
 import re
 import subprocess
 import sys
@@ -16,6 +17,11 @@ def test_every_public_name_loads_and_is_documented():
     manual = (ROOT / "docs/python.md").read_text()
     assert [name for name in soundpost.__all__ if not getattr(soundpost, name).__doc__] == []
     assert [name for name in soundpost.__all__ if not re.search(rf"`{name}\b", manual)] == []
+
+
+def test_no_public_name_is_also_a_module():
+    """Importing the module would put it in the name's place."""
+    assert {module.name for module in pkgutil.iter_modules(soundpost.__path__)} & {*soundpost.__all__} == set()
 
 
 def test_importing_the_package_loads_nothing_heavy():
