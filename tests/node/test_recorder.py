@@ -15,9 +15,8 @@ import soundfile
 
 from soundpost_common.errors import InputError
 from soundpost_common.site import Node
-from soundpost_node.audio import recorder as recording
 from soundpost_node.audio.block import Block
-from soundpost_node.audio.recorder import Recorder
+from soundpost_node.audio.recorder import Recorder, rotation
 from support.system import eventually
 
 RATE = 1000
@@ -155,7 +154,7 @@ def test_a_failing_disk_leaves_no_litter(tmp_path, monkeypatch):
 def test_a_stuck_disk_neither_blocks_the_node_nor_fills_its_memory(tmp_path, monkeypatch):
     freed = threading.Event()
     monkeypatch.setattr(os, "fsync", lambda _: freed.wait(60))
-    monkeypatch.setattr(recording, "BACKLOG_BYTES", 100_000)
+    monkeypatch.setattr(rotation, "BACKLOG_BYTES", 100_000)
     recorder = Recorder(tmp_path, GATE)
     for block in blocks_of(30, frames=1000):
         recorder.write(block)

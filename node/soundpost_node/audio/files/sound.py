@@ -4,7 +4,7 @@ import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,10 +13,12 @@ from soundpost_common.errors import InputError
 from soundpost_node.audio.files import wave
 from soundpost_node.audio.files.stamps import Stamp, recorder_fields, stamp_of
 
+if TYPE_CHECKING:
+    from soundpost_node.audio.files.decoder import Decoder
+
 log = logging.getLogger(__name__)
 
 _RATES = (100, 2_000_000)
-_COUNTING_FRAMES = 1024  # a damaged stream gives nothing of the read that meets the damage
 _LEAD_IN = 16384  # frames that a lossy decoder needs after a seek before it gives what it would have given
 _CUT = "was cut short or never closed"
 _OGG_PAGE, _OGG_END_FLAG = 1 << 16, 4
@@ -108,30 +110,17 @@ def probe(path: Path) -> Sound:
 
 
 def _probe_compressed(path: Path) -> tuple[int, int, int, str, str]:
+    """The rate, channels, frames, damage and comment."""
     try:
         with _decoder(path) as decoder:
             rate, channels, frames, comment = decoder.samplerate, decoder.channels, decoder.frames, decoder.comment
-            try:
-                if frames and decoder.jump(frames - 1) == frames - 1 and len(decoder.take(2)) == 1:
-                    return (
-                        rate,
-                        channels,
-                        frames,
-                        _CUT if decoder.format == "OGG" and _lacks_last_page(path) else "",
-                        comment,
-                    )
-            except RuntimeError:
-                pass
+            if decoder.ends_as_claimed():
+                damage = _CUT if decoder.format == "OGG" and _lacks_last_page(path) else ""
+                return rate, channels, frames, damage, comment
         with _decoder(path) as decoder:
-            frames = 0
-            try:
-                while got := len(decoder.take(_COUNTING_FRAMES)):
-                    frames += got
-            except RuntimeError:
-                pass
+            return rate, channels, decoder.count(), _CUT, comment
     except (RuntimeError, TypeError):
         raise InputError(f"{path}: this is not audio that can be read. Use WAV, FLAC, MP3, Ogg or AIFF.") from None
-    return rate, channels, frames, _CUT, comment
 
 
 def _lacks_last_page(path: Path) -> bool:
@@ -142,7 +131,7 @@ def _lacks_last_page(path: Path) -> bool:
     return not (page and page[0] & _OGG_END_FLAG)
 
 
-def _decoder(path: Path) -> Any:
+def _decoder(path: Path) -> "Decoder":
     from soundpost_node.audio.files.decoder import Decoder  # libsndfile is not needed for plain WAV
 
     return Decoder(path)

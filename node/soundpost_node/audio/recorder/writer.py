@@ -1,5 +1,6 @@
 """A WAV file that is whole at every moment while it is written, which libsndfile's are not."""
 
+import math
 import os
 import struct
 from datetime import UTC, datetime
@@ -7,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from soundpost_common.arrays import Floats
 from soundpost_common.site import Node
 from soundpost_node.audio.block import Block
 
@@ -14,10 +16,12 @@ SIGNATURE = b"Soundpost|Format: 1\n"
 SAMPLE_BYTES = 3  # 24 bits keep all that any sound card gives
 SECTOR = 512  # a header that fits in one is rewritten whole or not at all
 _FULL_SCALE = 1 << 23
+_OTHER_HEADERS = 52  # bytes ahead of the samples, besides the GUANO text
+_SLACK = 28  # bytes by which that text may grow when it is rewritten
 _MIN_FIT_SECONDS = 2.0  # a shorter file says nothing of the card's rate
 
 
-class Take:
+class WavWriter:
     """One file of unbroken audio. Its GUANO chunk, ahead of the samples, says when each of them was captured.
 
     The file has a hidden name until its first block is safely on disk, and its header never claims more than is.
@@ -33,7 +37,8 @@ class Take:
         self._next_index = first.index
         self._strays: list[tuple[float, float]] = []  # (seconds by the card, the system clock's lead on that)
         self._offset = self._slope = 0.0
-        self._guano_bytes = SECTOR * -(-(len(self._guano()) + 80) // SECTOR) - 52  # the other headers take 52 bytes
+        sectors = math.ceil((_OTHER_HEADERS + len(self._guano()) + _SLACK) / SECTOR)
+        self._guano_bytes = sectors * SECTOR - _OTHER_HEADERS
         hidden = path.with_name(f".{path.name}.part")
         self._file = hidden.open("wb", buffering=0)
         try:
@@ -61,8 +66,7 @@ class Take:
 
     def append(self, block: Block) -> None:
         """Add samples. They count once `sync` has run."""
-        scaled = np.rint(np.nan_to_num(block.samples).clip(-1, 1) * _FULL_SCALE).clip(max=_FULL_SCALE - 1)
-        self._write(scaled.astype("<i4", order="C").reshape(-1, 1).view(np.uint8)[:, :SAMPLE_BYTES].tobytes())
+        self._write(_encoded(block.samples))
         seconds = self.frames / self._rate
         self._strays.append((seconds, block.start - self.start - seconds))
         self.frames += len(block.samples)
@@ -111,6 +115,17 @@ class Take:
         )
         body = b"WAVE" + chunks + b"data" + struct.pack("<I", self.size)
         return b"RIFF" + struct.pack("<I", len(body) + self.size + self.size % 2) + body
+
+
+def _encoded(samples: Floats) -> bytes:
+    """As 24-bit integers, clipped at full scale. What is not a number is silence."""
+    scaled = samples.clip(-1, 1 - 1 / _FULL_SCALE) * _FULL_SCALE
+    scaled[np.isnan(scaled)] = 0
+    words = np.rint(scaled, out=scaled).astype("<i4", order="C").reshape(-1, 1).view(np.uint8)
+    packed = np.empty((len(words), SAMPLE_BYTES), np.uint8)
+    for byte in range(SAMPLE_BYTES):  # numpy copies long columns far faster than short rows
+        packed[:, byte] = words[:, byte]
+    return packed.tobytes()
 
 
 def _sync_folder(folder: Path) -> None:

@@ -14,7 +14,7 @@ from urllib.parse import quote
 from soundpost_common.errors import InputError
 from soundpost_common.site import Node
 from soundpost_node.audio.block import Block
-from soundpost_node.audio.wav import SECTOR, SIGNATURE, Take
+from soundpost_node.audio.recorder.writer import SECTOR, SIGNATURE, WavWriter
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +47,7 @@ class Recorder:
         self._bytes_in = self._bytes_out = 0  # as with the seconds below, one counter for each thread
         self._seconds_refused = self._seconds_failed = 0.0
         self._refusing = False
-        self._take: Take | None = None
+        self._writer: WavWriter | None = None
         self._unsynced = 0.0
         self._oldest: deque[tuple[Path, int]] | None = None  # with their sizes; listed at most once for each file
         self._thread = threading.Thread(target=self._work, name="recorder", daemon=True)
@@ -97,34 +97,34 @@ class Recorder:
         self._finish()
 
     def _keep(self, block: Block) -> None:
-        take = self._take
-        if take and not (
-            take.continues(block, MAX_STRAY)
-            and block.start // FILE_SECONDS == take.start // FILE_SECONDS
-            and take.size < MAX_FILE_BYTES
-            and take.path.exists()
+        writer = self._writer
+        if writer and not (
+            writer.continues(block, MAX_STRAY)
+            and block.start // FILE_SECONDS == writer.start // FILE_SECONDS
+            and writer.size < MAX_FILE_BYTES
+            and writer.path.exists()
         ):
             self._finish()
-        if self._take is None:
+        if self._writer is None:
             self._folder.mkdir(parents=True, exist_ok=True)
         self._make_room(block.samples.nbytes)
-        if self._take is None:
-            self._take, self._unsynced = Take(self._new_path(block.start), self._node, block), 0.0
+        if self._writer is None:
+            self._writer, self._unsynced = WavWriter(self._new_path(block.start), self._node, block), 0.0
             return
-        self._take.append(block)
+        self._writer.append(block)
         self._unsynced += block.end - block.start
         if self._unsynced >= SYNC_SECONDS:
-            self._take.sync()
+            self._writer.sync()
             self._unsynced = 0.0
 
     def _finish(self) -> None:
-        take, self._take = self._take, None
-        if take:
+        writer, self._writer = self._writer, None
+        if writer:
             self._oldest = None
             try:
-                take.close()
+                writer.close()
             except OSError as error:
-                log.error("%s: the last seconds may be missing: %s", take.path, error)
+                log.error("%s: the last seconds may be missing: %s", writer.path, error)
 
     def _new_path(self, start: float) -> Path:
         """A name that no file has, even after the clock was set back."""
@@ -155,7 +155,7 @@ class Recorder:
             self.deleted_files += 1
 
     def _may_delete(self, path: Path) -> bool:
-        if not self._own_name.fullmatch(path.name) or (self._take and path == self._take.path):
+        if not self._own_name.fullmatch(path.name) or (self._writer and path == self._writer.path):
             return False
         with suppress(OSError), path.open("rb") as file:
             return SIGNATURE in file.read(SECTOR)
