@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
+from soundpost.output.wording import listed
 from soundpost_common.site import Site
 
 _NAMED = 5
@@ -48,5 +49,4 @@ class Checkup:
 
 def named(ids: Sequence[str]) -> str:
     """Nodes for the start of a message, so that a thousand with one fault make one line."""
-    more = f" and {len(ids) - _NAMED} more" if len(ids) > _NAMED else ""
-    return f"Node{'s' * (len(ids) > 1)} {', '.join(ids[:_NAMED])}{more}"
+    return f"Node{'s' * (len(ids) > 1)} {listed(ids, _NAMED)}"

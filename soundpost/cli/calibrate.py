@@ -15,6 +15,8 @@ from soundpost.output import write_records
 from soundpost_common.errors import InputError
 from soundpost_common.records import Bias
 from soundpost_common.site import Node, load_site
+from soundpost_common.site.load import surveyed_headings
+from soundpost_common.survey import North
 from soundpost_common.tables.paths import read_path
 from soundpost_fusion.options import Options
 
@@ -30,10 +32,12 @@ def command(
 
     With --format or --out it gives `bias` records instead.
     """
+    shared.refuse_overwriting(out, truth)
     loaded = load_site(site)
     arrays = [node for node in loaded.nodes if "bearing" in node.detect]
     if not arrays:
         raise InputError(f"{site}: no node finds bearings, so there is no heading to calibrate.")
+    north, surveyed = surveyed_headings(loaded)
     path = read_path(truth, loaded.frame, loaded.timezone) if truth else None
     with progress_bar("Calibrating") as progress:
         if from_store:
@@ -47,14 +51,18 @@ def command(
         write_records(biases, format, out)
     else:
         found = {bias.node: bias for bias in biases}
-        print("\n\n".join(_entry(node, found.get(node.id), tracked=truth is not None) for node in arrays))
+        entries = (_entry(node, found.get(node.id), north, surveyed[node.id], tracked=bool(truth)) for node in arrays)
+        print("\n\n".join(entries))
 
 
-def _entry(node: Node, bias: Bias | None, *, tracked: bool) -> str:
+def _entry(node: Node, bias: Bias | None, north: North, surveyed: float, *, tracked: bool) -> str:
     entry = "[[node]]\n" + tomli_w.dumps({"id": node.id})
     if bias is None:
         why = "its bearings do not follow the track" if tracked else "the source must move among three or more arrays"
         return f"{entry}# heading not revealed: {why}"
     heading = (node.heading - bias.bearing) % 360
     note = f"from true north, +/- {bias.bearing_sigma:.2f}; a change of {-bias.bearing:+.2f}"
-    return f"{entry}heading = {heading:.2f}  # {note}"
+    entry += f"heading = {heading:.2f}  # {note}"
+    if north != "true":
+        entry += f"\n# The site file counts from {north} north, so write {(surveyed - bias.bearing) % 360:.2f} there."
+    return entry

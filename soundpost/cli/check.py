@@ -8,10 +8,12 @@ from typing import Annotated
 
 import typer
 
-from soundpost.checkup import Checkup, check_site
+from soundpost.checkup import AudioFile, Checkup, check_site
 from soundpost.cli.options import SitePath
 from soundpost.output import destination
+from soundpost.output.wording import aligned, counted, printable
 from soundpost_common.errors import InputError
+from soundpost_common.site import Node
 from soundpost_common.times import format_time
 
 _FILES_SHOWN = 20
@@ -26,7 +28,7 @@ def command(
     errors = [finding.message for finding in checkup.findings if finding.level == "error"]
     with destination(None) as stream:
         for line in _report(checkup, all_files):
-            print(line.replace(f"{checkup.site.path.parent}{os.sep}", ""), file=stream)
+            print(printable(line.replace(f"{checkup.site.path.parent}{os.sep}", "")), file=stream)
     if errors:
         raise InputError("\nerror: ".join(errors))
 
@@ -34,9 +36,19 @@ def command(
 def _report(checkup: Checkup, all_files: bool) -> Iterator[str]:
     site, frame = checkup.site, checkup.site.frame
     globe = f"origin {frame.latitude:.6f}, {frame.longitude:.6f}, {frame.height:g} m" if frame else "not on the globe"
-    yield f"Site {site.name}: {_counted(len(site.nodes), 'node')}, {globe}, sound at {site.speed_of_sound:.1f} m/s"
-    nodes = [
-        [
+    yield f"Site {site.name}: {counted(len(site.nodes), 'node')}, {globe}, sound at {site.speed_of_sound:.1f} m/s"
+    yield from ["", *aligned(list(_node_rows(site.nodes))), ""]
+    if checkup.files:
+        yield from [*aligned(list(_file_rows(checkup.files, all_files))), ""]
+    yield from (f"{finding.level}: {finding.message}" for finding in checkup.findings if finding.level != "error")
+    counts = Counter(finding.level for finding in checkup.findings)
+    yield f"{counted(counts['error'], 'error')}, {counted(counts['warning'], 'warning')}."
+
+
+def _node_rows(nodes: Sequence[Node]) -> Iterator[list[str]]:
+    yield ["node", "east", "north", "up", "heading", "channels", "detects", "from"]
+    for node in nodes:
+        yield [
             node.id,
             *(f"{value:z.1f}" for value in node.position),
             f"{round(node.heading, 1) % 360:.1f}" if node.mics else "",
@@ -44,32 +56,15 @@ def _report(checkup: Checkup, all_files: bool) -> Iterator[str]:
             ", ".join(node.detect),
             f"device {node.device}" if node.device else "audio" if node.audio else "",
         ]
-        for node in site.nodes
-    ]
-    yield from _table(["node", "east", "north", "up", "heading", "channels", "detects", "from"], nodes)
-    files = []
-    for node, group in itertools.groupby(checkup.files, key=lambda file: file.node):
+
+
+def _file_rows(files: Sequence[AudioFile], all_files: bool) -> Iterator[list[str]]:
+    yield ["node", "file", "start", "seconds", "rate", "start from"]
+    for node, group in itertools.groupby(files, key=lambda file: file.node):
         rows = [
             [node, file.path.name, format_time(file.start), f"{file.seconds:.1f}", str(file.rate), file.origin]
             for file in group
         ]
         if not all_files and len(rows) > _FILES_SHOWN:
             rows[_FILES_SHOWN - 1 : -1] = [[node, f"({len(rows) - _FILES_SHOWN} more: use --all)", "", "", "", ""]]
-        files += rows
-    if files:
-        yield from _table(["node", "file", "start", "seconds", "rate", "start from"], files)
-    yield ""
-    yield from (f"{finding.level}: {finding.message}" for finding in checkup.findings if finding.level != "error")
-    counts = Counter(finding.level for finding in checkup.findings)
-    yield f"{_counted(counts['error'], 'error')}, {_counted(counts['warning'], 'warning')}."
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"
-
-
-def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> Iterator[str]:
-    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    yield ""
-    for row in (header, *rows):
-        yield "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
+        yield from rows

@@ -12,7 +12,7 @@ from typing import Annotated
 import typer
 
 from soundpost.demo import Stopped, run_demo
-from soundpost.evaluation.display import aligned, score_table
+from soundpost.evaluation.display import score_text
 from soundpost_common.daemon import stop_on_signals
 from soundpost_common.errors import InputError
 from soundpost_common.site import Site
@@ -41,7 +41,7 @@ def command(
             scores = run_demo(Path(folder), speed, stop, started)
         except Stopped:
             raise typer.Exit(_INTERRUPTED) from None
-    typer.echo(f"\nError against the truth:\n{aligned(score_table(scores))}")
+    typer.echo(f"\nError against the truth:\n{score_text(scores)}")
     if not all(score.scored for score in scores):
         typer.echo("Something was not found. Run it with --keep DIR, and read the logs.", err=True)
         raise typer.Exit(1)

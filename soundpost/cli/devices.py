@@ -1,4 +1,4 @@
-"""soundpost devices"""
+"""`soundpost devices`."""
 
 import sys
 

@@ -6,14 +6,11 @@ from typing import Annotated, Literal
 
 import typer
 
-from soundpost.cli.options import Out
+from soundpost.cli.options import Events, Gate, Out, refuse_overwriting
 from soundpost.evaluation import DEFAULT_GATE, evaluate
-from soundpost.evaluation.display import aligned, score_table
+from soundpost.evaluation.display import score_text
 from soundpost.output import destination, format_of, write_records
 from soundpost_common.errors import InputError
-
-Gate = Annotated[float, typer.Option(metavar="METRES", help="Within this an estimate belongs to a source.")]
-Events = Annotated[bool, typer.Option("--events", help="Take every row of the truth as an event.")]
 
 
 def command(
@@ -28,12 +25,13 @@ def command(
     out: Out = None,
 ) -> None:
     """Score estimates against the truth."""
+    refuse_overwriting(out, estimates, truth)
     scores = evaluate(estimates, truth, site=site, gate=gate, events=events)
     out = None if str(out) == "-" else out
     if (chosen := format or format_of(out)) == "geojson":
         raise InputError(f"{out}: scores have no place on a map. Use .csv, .jsonl or .txt.")
     if chosen == "table":
         with destination(out) as stream:
-            stream.write(aligned(score_table(scores)))
+            stream.write(score_text(scores))
     else:
         write_records(map(asdict, scores), chosen, out)

@@ -1,4 +1,4 @@
-"""soundpost export"""
+"""`soundpost export`."""
 
 from typing import Annotated
 

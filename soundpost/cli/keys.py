@@ -1,4 +1,4 @@
-"""soundpost keys"""
+"""`soundpost keys`."""
 
 from typing import Annotated
 

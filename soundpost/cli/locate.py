@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 import typer
 
 from soundpost.cli import options as shared
+from soundpost.cli.estimation import WITHOUT_SITE, Overrides, with_overrides
 from soundpost.offline.tables import locate
 from soundpost.output import write_records
 from soundpost_common.errors import InputError
@@ -15,25 +16,13 @@ from soundpost_fusion.options import Options
 _READING = "Reading the table"
 
 
+@with_overrides(WITHOUT_SITE)
 def command(
     table: Annotated[Path, typer.Argument(metavar="TABLE", help="CSV, or the JSON lines that `measure` prints.")],
     format: shared.Format = None,
     out: shared.Out = None,
-    method: shared.Method = None,
-    motion: shared.Motion = None,
-    biased: shared.Biased = None,
-    dimensions: shared.Dimensions = None,
-    speed_of_sound: shared.SpeedOfSound = None,
-    temperature: shared.Temperature = None,
-    smooth: shared.Smooth = False,
-    max_range: Annotated[
-        float | None,
-        typer.Option(metavar="METRES", help="How far a node hears. Default: 5000.", rich_help_panel=shared.ESTIMATION),
-    ] = None,
-    outlier_probability: Annotated[
-        float | None,
-        typer.Option(metavar="P", help="The share of wild bearings. Default: 0.1.", rich_help_panel=shared.ESTIMATION),
-    ] = None,
+    *,
+    overrides: Overrides,
     column: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME=HEADER", help="Which column holds what; may be repeated.", rich_help_panel=_READING),
@@ -58,19 +47,8 @@ def command(
     ] = False,
 ) -> None:
     """Turn a table of bearings, frequencies or times of arrival into positions. No site file is needed."""
-    if out is not None and out.resolve() == table.resolve():
-        raise InputError(f"{out}: --out would overwrite the table itself. Choose another file.")
-    options = Options().override(
-        method=method,
-        motion=motion,
-        biased=biased,
-        dimensions=dimensions,
-        speed_of_sound=speed_of_sound,
-        temperature=temperature,
-        smooth=smooth,
-        max_range=max_range,
-        outlier_probability=outlier_probability,
-    )
+    shared.refuse_overwriting(out, table)
+    options = Options().override(**overrides)
     read = read_measurements(
         table,
         parse_columns(column or []),

@@ -1,4 +1,4 @@
-"""soundpost node"""
+"""`soundpost node`."""
 
 from pathlib import Path
 from typing import Annotated

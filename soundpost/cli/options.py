@@ -7,10 +7,8 @@ import typer
 
 from soundpost_common.errors import InputError
 from soundpost_common.site import Site
-from soundpost_common.site.estimation import METHODS
 from soundpost_common.times import parse_time
 
-ESTIMATION = "Estimation (overrides the site file)"
 _WORK = "Long recordings"
 
 SitePath = Annotated[Path, typer.Argument(metavar="SITE", help="The site file.", show_default=False)]
@@ -21,31 +19,9 @@ Format = Annotated[
 Out = Annotated[Path | None, typer.Option("--out", metavar="FILE", help="Write the records here instead of stdout.")]
 Start = Annotated[str | None, typer.Option("--start", metavar="TIME", help="From this time: ISO 8601 or Unix seconds.")]
 End = Annotated[str | None, typer.Option("--end", metavar="TIME", help="Up to, but not including, this time.")]
-Method = Annotated[
-    str | None, typer.Option("--method", metavar="NAME", help=f"{', '.join(METHODS)}.", rich_help_panel=ESTIMATION)
-]
-Motion = Annotated[
-    str | None,
-    typer.Option("--motion", metavar="KIND", help="still, straight or manoeuvring.", rich_help_panel=ESTIMATION),
-]
-Biased = Annotated[
-    bool | None,
-    typer.Option("--biased/--unbiased", help="Estimate each node's heading error.", rich_help_panel=ESTIMATION),
-]
-Dimensions = Annotated[
-    int | None,
-    typer.Option("--dimensions", metavar="2|3", help="Default: 3 only with elevations.", rich_help_panel=ESTIMATION),
-]
-SpeedOfSound = Annotated[
-    float | None, typer.Option("--speed-of-sound", metavar="M_PER_S", help="Default: 343.", rich_help_panel=ESTIMATION)
-]
-Temperature = Annotated[
-    float | None,
-    typer.Option("--temperature", metavar="CELSIUS", help="Sets the speed of sound.", rich_help_panel=ESTIMATION),
-]
-Smooth = Annotated[
-    bool, typer.Option("--smooth", help="Also use the future, for better tracks.", rich_help_panel=ESTIMATION)
-]
+Gate = Annotated[float, typer.Option(metavar="METRES", help="Within this an estimate belongs to a source.")]
+Events = Annotated[bool, typer.Option("--events", help="Take every row of the truth as an event.")]
+Page = Annotated[Path, typer.Option(metavar="FILE", help="The page to write.")]
 Workers = Annotated[
     int | None,
     typer.Option("--workers", metavar="N", min=1, help="Processes to use. Default: all cores.", rich_help_panel=_WORK),
@@ -68,3 +44,9 @@ def time_range(start: str | None, end: str | None, site: Site) -> tuple[float | 
     if first is not None and last is not None and first >= last:
         raise InputError(f"--start {start} is not before --end {end}.")
     return first, last
+
+
+def refuse_overwriting(out: Path | None, *inputs: Path | None) -> None:
+    """Refuse an --out that names a file which the command reads."""
+    if out is not None and out.resolve() in [path.resolve() for path in inputs if path is not None]:
+        raise InputError(f"{out}: --out would overwrite a file that is being read. Choose another file.")

@@ -5,13 +5,13 @@ from typing import Annotated
 
 import typer
 
-from soundpost.cli.options import SitePath
+from soundpost.cli.options import Page, SitePath
 from soundpost.planning.layout import ARRIVAL_SIGMA, BEARING_SIGMA, plan
 
 
 def command(
     site: SitePath,
-    out: Annotated[Path, typer.Option(metavar="FILE", help="The page to write.")] = Path("plan.html"),
+    out: Page = Path("plan.html"),
     bearing_sigma: Annotated[float, typer.Option(metavar="DEGREES", help="Error of one bearing.")] = BEARING_SIGMA,
     arrival_sigma: Annotated[float, typer.Option(metavar="SECONDS", help="Error of one arrival.")] = ARRIVAL_SIGMA,
     max_range: Annotated[

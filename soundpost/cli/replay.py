@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from soundpost.cli import options as shared
+from soundpost.cli.estimation import RECORDED, Overrides, with_overrides
 from soundpost.cli.progress import progress_bar
 from soundpost.offline.recordings import replay
 from soundpost.offline.stream import run_engine
@@ -18,6 +19,7 @@ from soundpost_common.site import load_site
 from soundpost_fusion.options import Options
 
 
+@with_overrides(RECORDED)
 def command(
     site: shared.SitePath,
     format: shared.Format = None,
@@ -30,30 +32,18 @@ def command(
     detections: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Locate the calls in this CSV or Raven selection table.")
     ] = None,
-    method: shared.Method = None,
-    motion: shared.Motion = None,
-    biased: shared.Biased = None,
-    dimensions: shared.Dimensions = None,
-    speed_of_sound: shared.SpeedOfSound = None,
-    temperature: shared.Temperature = None,
-    smooth: shared.Smooth = False,
+    *,
+    overrides: Overrides,
     workers: shared.Workers = None,
     scheduler: shared.Scheduler = None,
 ) -> None:
     """Turn recordings into positions, through the same detectors and engine as the live service."""
     if detections and (from_store or start or end):
         raise InputError("--detections cannot be combined with --from-store, --start or --end.")
+    shared.refuse_overwriting(out, detections)
     loaded = load_site(site)
     first, last = shared.time_range(start, end, loaded)
-    options = Options.of(loaded).override(
-        method=method,
-        motion=motion,
-        biased=biased,
-        dimensions=dimensions,
-        speed_of_sound=speed_of_sound,
-        temperature=temperature,
-        smooth=smooth,
-    )
+    options = Options.of(loaded).override(**overrides)
     estimates: Iterable[Estimate]
     with progress_bar("Replaying") as progress:
         if from_store:
@@ -65,13 +55,12 @@ def command(
 
             estimates = locate_calls(loaded, detections, options)
         else:
-            processes = workers or all_cores()
             estimates = replay(
                 loaded,
                 options,
                 start=first,
                 end=last,
-                workers=processes,
+                workers=workers or all_cores(),
                 scheduler=scheduler,
                 resume=True,
                 progress=progress,

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from soundpost.cli import options as shared
-from soundpost.cli.evaluate import Events, Gate
+from soundpost.cli.estimation import RECORDED, Overrides, with_overrides
 from soundpost.cli.progress import progress_bar
 from soundpost.evaluation import DEFAULT_GATE
 from soundpost.offline.workers import all_cores
@@ -14,24 +14,20 @@ from soundpost_common.site import load_site
 from soundpost_fusion.options import Options
 
 
+@with_overrides(RECORDED)
 def command(
     site: shared.SitePath,
-    out: Annotated[Path, typer.Option(metavar="FILE", help="The page to write.")] = Path("report.html"),
+    out: shared.Page = Path("report.html"),
     from_store: Annotated[
         bool, typer.Option("--from-store", help="Show what the service stored. Default: only if there is no audio.")
     ] = False,
     start: shared.Start = None,
     end: shared.End = None,
     truth: Annotated[Path | None, typer.Option(metavar="FILE", help="A CSV or GPX file to score against.")] = None,
-    gate: Gate = DEFAULT_GATE,
-    events: Events = False,
-    method: shared.Method = None,
-    motion: shared.Motion = None,
-    biased: shared.Biased = None,
-    dimensions: shared.Dimensions = None,
-    speed_of_sound: shared.SpeedOfSound = None,
-    temperature: shared.Temperature = None,
-    smooth: shared.Smooth = False,
+    gate: shared.Gate = DEFAULT_GATE,
+    events: shared.Events = False,
+    *,
+    overrides: Overrides,
     workers: shared.Workers = None,
 ) -> None:
     """Write one HTML page with the map, measurements, residuals and spectrograms of a replay or of the store."""
@@ -39,8 +35,7 @@ def command(
 
     loaded = load_site(site)
     first, last = shared.time_range(start, end, loaded)
-    changes = {"method": method, "motion": motion, "biased": biased, "dimensions": dimensions, "smooth": smooth}
-    options = Options.of(loaded).override(speed_of_sound=speed_of_sound, temperature=temperature, **changes)
+    options = Options.of(loaded).override(**overrides)
     with progress_bar("Replaying") as progress:
         report(
             loaded,

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from soundpost.evaluation.scores import Score
+from soundpost.output.wording import aligned
 
 _ROWS = {
     "estimates": ("Estimates", "d"),
@@ -37,9 +38,6 @@ def score_table(scores: Sequence[Score]) -> list[list[str]]:
     return rows
 
 
-def aligned(rows: Sequence[Sequence[str]]) -> str:
-    """Rows as lines, with the first column to the left and the others to the right."""
-    rows = [["".join(char if char.isprintable() else "?" for char in cell) for cell in row] for row in rows]
-    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-    lines = (row[0].ljust(first) + "".join(map(str.rjust, row[1:], (width + 3 for width in widths))) for row in rows)
-    return "".join(line.rstrip() + "\n" for line in lines)
+def score_text(scores: Sequence[Score]) -> str:
+    """The same table, for a terminal."""
+    return "".join(f"{line}\n" for line in aligned(score_table(scores), str.rjust, gap=3))

@@ -7,6 +7,7 @@ from typing import Any, TextIO
 
 import numpy as np
 
+from soundpost.output.wording import printable
 from soundpost_common.ellipse import radius_95
 from soundpost_common.geometry import bearing_of, compass_degrees
 from soundpost_common.records import MEASUREMENT_KINDS
@@ -59,8 +60,7 @@ def _room(name: str, cell: str) -> int:
 
 def _line(cells: dict[str, str], widths: dict[str, int], notes: str) -> str:
     padded = [f"{cells.get(name, ''):{'<' if name in _LEFT else '>'}{width}}" for name, width in widths.items()]
-    text = " ".join([*padded, "", notes]).rstrip()
-    return (text if text.isprintable() else "".join(char if char.isprintable() else "?" for char in text)) + "\n"
+    return printable(" ".join([*padded, "", notes]).rstrip()) + "\n"
 
 
 def _cells(record: dict[str, Any]) -> dict[str, str]:

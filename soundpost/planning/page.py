@@ -8,6 +8,7 @@ from matplotlib import colormaps
 from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.figure import Figure
 
+from soundpost.output.wording import listed
 from soundpost.pages import markup
 from soundpost.pages.figures import INK, REJECTED, USED, WIDTH, draw_site, image, styled
 from soundpost.planning.coverage import Coverage
@@ -17,6 +18,8 @@ from soundpost_common.arrays import Floats
 from soundpost_node.detectors.bearing.array import Layout
 
 _MOST_BEAMS = 12
+_MOST_NAMES = 6  # of the nodes that share an array
+_MOST_COLOURS = 12
 _STEPS = np.outer(10.0 ** np.arange(-9, 9), [1, 1.5, 2, 3, 5, 7]).ravel()  # round numbers for a map's colours
 _TITLES = {"bearing": "Bearings", "arrival": "Arrivals"}
 
@@ -30,7 +33,10 @@ def summary(plan: Plan) -> list[str]:
             *(f"  {s}" for s in _findings(plan, coverage)),
         ]
     for beam in plan.beams[:_MOST_BEAMS]:
-        lines += [f"Array of {_names(beam)}:", *(f"  {sentence}" for sentence in _beam_findings(beam))]
+        lines += [
+            f"{_beam_title(beam)}:",
+            *(f"  {sentence}" for sentence in _beam_findings(beam)),
+        ]
     return lines
 
 
@@ -50,7 +56,7 @@ def _parts(plan: Plan) -> Iterator[str]:
         yield markup.paragraph(" ".join([_assumed(plan, coverage), *_findings(plan, coverage)]))
         yield image(_map(plan, coverage), f"The least error from {_TITLES[coverage.kind].lower()}")
     for beam in plan.beams[:_MOST_BEAMS]:
-        yield markup.heading(f"Array of {_names(beam)}")
+        yield markup.heading(_beam_title(beam))
         yield markup.paragraph(" ".join(_beam_findings(beam)))
         yield image(_beam_figure(beam, plan.site.speed_of_sound), "The microphones and their beam pattern")
     if len(plan.beams) > _MOST_BEAMS:
@@ -89,8 +95,8 @@ def _reach(plan: Plan, error: Floats) -> str:
     return f"{share:.0%} of the ground is covered: half of that to {median} m, and nine tenths to {high} m"
 
 
-def _names(beam: Beam) -> str:
-    return ", ".join(beam.nodes[:6]) + (f" and {len(beam.nodes) - 6} more" if len(beam.nodes) > 6 else "")
+def _beam_title(beam: Beam) -> str:
+    return f"Array of {listed(beam.nodes, _MOST_NAMES)}"
 
 
 def _beam_findings(beam: Beam) -> Iterator[str]:
@@ -115,7 +121,7 @@ def _map(plan: Plan, coverage: Coverage) -> Figure:
     located = coverage.next_error[coverage.next_error < plan.max_range]
     low, high = (located.min(), np.quantile(located, 0.98) * 2) if len(located) else (1, 10)
     levels = _STEPS[max(np.searchsorted(_STEPS, low) - 1, 0) : np.searchsorted(_STEPS, high) + 1]
-    levels = levels[:: -(-len(levels) // 12)]
+    levels = levels[:: -(-len(levels) // _MOST_COLOURS)]
     colours = ListedColormap(colormaps["YlGnBu"](np.linspace(0.68, 0.02, 256))).with_extremes(bad="#d5d9dd")
     half = (plan.east[1] - plan.east[0]) / 2
     extent = (plan.east[0] - half, plan.east[-1] + half, plan.north[0] - half, plan.north[-1] + half)

@@ -9,7 +9,7 @@ from soundpost.simulation.tables import Actual, Errors, Recording, Source, Trave
 from soundpost_common.site import Node, Site
 from soundpost_common.site.document import Place, parse, refuse_unknown, validate
 from soundpost_common.site.entries import NODE_KEYS, toml_entries
-from soundpost_common.site.load import SECTIONS, site_from
+from soundpost_common.site.load import TABLES, site_from
 
 _OWN_TABLES = ("simulation", "errors", "source")
 _OWN_NODE_KEYS = ("actual", *Travel.model_fields)
@@ -41,7 +41,7 @@ def load_scenario(scenario: ScenarioLike) -> Scenario:
         tables, top = dict(scenario), Place(Path("scenario"), "", "")
     else:
         tables, top = parse(Path(scenario))
-    refuse_unknown(tables, ["site", *SECTIONS, "node", "zone", *_OWN_TABLES], top)
+    refuse_unknown(tables, [*TABLES, *_OWN_TABLES], top)
     recording = validate(Recording, tables.get("simulation", {}), replace(top, table="simulation"))
     errors = validate(Errors, tables.get("errors", {}), replace(top, table="errors"))
     general = tables.get("site")

@@ -1,3 +1,4 @@
+import re
 import tomllib
 
 import numpy as np
@@ -68,6 +69,17 @@ def test_the_command_prints_the_real_headings(tmp_path, with_track):
     assert done.returncode == 0, done.stderr
     headings = [node["heading"] for node in tomllib.loads(done.stdout)["node"]]
     assert headings == pytest.approx(np.add(30, TWISTS), abs=0.5)
+
+
+def test_a_site_surveyed_by_compass_is_told_what_to_write(tmp_path):
+    mics = [[0, 1], [0.9, 0.3], [0.6, -0.8], [-0.6, -0.8], [-0.9, 0.3]]
+    node = {"id": "a", "position": [0, -60], "mics": mics, "heading": 20, "actual": {"heading": 37}}
+    source = {"id": "car", "position": [-70, 0], "speed": 10, "course": 90}
+    scenario = {"simulation": {"duration": 15, "rate": 2000}, "node": [node], "source": [source]}
+    made = simulate(scenario | {"site": {"north": "magnetic", "declination": 12}}, tmp_path)
+    printed = soundpost("calibrate", made.site, "--truth", made.truth).stdout
+    assert tomllib.loads(printed)["node"][0]["heading"] == pytest.approx(37, abs=0.5)
+    assert float(re.search(r"magnetic north, so write (\S+) there", printed)[1]) == pytest.approx(37 - 12, abs=0.5)
 
 
 def test_one_array_of_four_may_be_turned_right_round():

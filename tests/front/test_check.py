@@ -82,6 +82,11 @@ def test_the_command_shows_starts_and_exits_2_on_an_error(tmp_path):
     assert "gone.wav" in done.stderr
 
 
+def test_a_name_cannot_steer_the_terminal(tmp_path):
+    done = soundpost("check", site(tmp_path, first='device = "USB\\u001b[2J"'))
+    assert "device USB?[2J" in done.stdout
+
+
 def test_the_starting_file_is_sound_and_is_never_replaced(tmp_path):
     assert soundpost("init", tmp_path / 'new "site"').returncode == 0
     path = tmp_path / 'new "site"' / "site.toml"

@@ -89,6 +89,26 @@ def test_bad_input_is_one_message_and_exit_2(tmp_path, arguments, message):
     assert len(done.stderr.splitlines()) == 1
 
 
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ["evaluate", "found.csv", "typed.csv"],
+        ["evaluate", "typed.csv", "found.csv"],
+        ["calibrate", "SITE", "--truth", "typed.csv"],
+        ["replay", "SITE", "--detections", "typed.csv"],
+    ],
+)
+def test_the_output_never_replaces_an_input(site, tmp_path, arguments):
+    typed = "time,east,north,start,end\n1780000000,-30,0,1,2\n1780000012,30,0,3,4\n"
+    for name in ("typed.csv", "found.csv"):
+        (tmp_path / name).write_text(typed)
+    arguments = [site if argument == "SITE" else argument for argument in arguments]
+    done = soundpost(*arguments, "--out", tmp_path / "typed.csv", cwd=tmp_path)
+    assert (tmp_path / "typed.csv").read_text() == typed
+    assert done.returncode == 2
+    assert "overwrite" in done.stderr
+
+
 def test_help_lists_every_command():
     shown = soundpost("--help").stdout
     assert [name for names in COMMANDS.values() for name in names if f" {name} " not in shown] == []

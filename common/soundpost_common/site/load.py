@@ -17,7 +17,7 @@ from soundpost_common.site.model import Site
 from soundpost_common.site.mqtt import MqttSettings
 from soundpost_common.site.section import Section
 from soundpost_common.site.transient import TransientSettings
-from soundpost_common.survey import Survey
+from soundpost_common.survey import North, Survey
 from soundpost_common.times import parse_zone
 
 _HIGHEST = 1e5  # metres; a wilder height is left for its node to refuse
@@ -30,6 +30,7 @@ SECTIONS: dict[str, type[Section]] = {
     "map": MapSettings,
     "mqtt": MqttSettings,
 }
+TABLES = ("site", *SECTIONS, "node", "zone")
 
 
 def load_site(path: Path | str) -> Site:
@@ -51,11 +52,19 @@ def as_site(site: Site | Path | str) -> Site:
     return site if isinstance(site, Site) else load_site(site)
 
 
+def surveyed_headings(site: Site) -> tuple[North, dict[str, float]]:
+    """The north that a site's file counts from, and each node's heading as it is written there."""
+    tables, top = parse(site.path)
+    general = _general(tables, top)
+    entries = zip(site.nodes, _node_entries(tables, top, general), strict=True)
+    return general.north, {node.id: float(entry.get("heading", 0)) for node, (entry, _) in entries}
+
+
 def site_from(tables: dict[str, Any], top: Place) -> Site:
     """A site from the tables of its file, as `document.parse` gives them."""
     path = top.path
     _refuse_strays(tables, top)
-    general = validate(GeneralSettings, tables.get("site", {}), replace(top, table="site"))
+    general = _general(tables, top)
     sections: dict[str, Any] = {
         name: validate(model, tables.get(name, {}), replace(top, table=name))
         for name, model in SECTIONS.items()
@@ -86,12 +95,16 @@ def site_from(tables: dict[str, Any], top: Place) -> Site:
     )
 
 
+def _general(tables: dict[str, Any], top: Place) -> GeneralSettings:
+    return validate(GeneralSettings, tables.get("site", {}), replace(top, table="site"))
+
+
 def _refuse_strays(tables: dict[str, Any], top: Place) -> None:
     """Refuse unknown tables, and say where a key belongs that stands above all tables."""
     for key, value in tables.items():
         if key != "nodes" and not isinstance(value, dict):
             _refuse_misplaced(key, top)
-    refuse_unknown(tables, ["site", *SECTIONS, "node", "zone"], top)
+    refuse_unknown(tables, TABLES, top)
 
 
 def _refuse_misplaced(key: str, place: Place) -> None:
