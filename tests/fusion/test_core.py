@@ -8,7 +8,7 @@ import pytest
 
 from soundpost.stored import stored_estimates, stored_measurements
 from soundpost_common import wire
-from soundpost_common.records import Arrival, Track
+from soundpost_common.records import Arrival, Source, Track
 from soundpost_fusion.engine import Engine
 from soundpost_fusion.live import MAX_SUBSCRIPTIONS, Judged, Live
 from soundpost_fusion.options import Options
@@ -119,6 +119,27 @@ def test_a_restart_resumes_the_track_without_a_gap_or_a_repeat(site, clean):
     times = [estimate.time for estimate in stored_estimates(site) if isinstance(estimate, Track)]
     assert all(0.5 < later - earlier < 1.5 for earlier, later in itertools.pairwise(times))
     assert [j.used for j in StoreReader(second.store.path).judged(EPOCH + 12, EPOCH + 13)] == [True] * 3
+
+
+def test_a_still_source_keeps_its_id_when_the_engine_or_the_service_starts_again(tmp_path):
+    site = make_site(tmp_path, motion="still")
+
+    def ids_given(station, seconds):
+        station.published = []
+        for second in seconds:
+            station.now += 1
+            for name in PLACES:
+                heard = replace(bearing(name, EPOCH + 10), time=EPOCH + second + 0.5)
+                station.send(name, report([heard], heard.time + 0.5, last=second == seconds[-1]))
+            station.settle()
+        return {estimate.track for estimate in station.published if isinstance(estimate, Source)}
+
+    first = Station(site, speed=1)
+    assert ids_given(first, range(15)) == ids_given(first, range(100, 115)) == {1}
+    assert first.tally.restarts["ended"] == 2
+    first.store._database.executescript("INSERT INTO estimates VALUES (NULL, 0, 0, 'source', '{')")
+    first.store.close()
+    assert ids_given(Station(site, speed=1), range(900, 915)) == {1}
 
 
 def test_a_stop_right_after_fast_nodes_have_finished_still_gives_their_estimates(site):

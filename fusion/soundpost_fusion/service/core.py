@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 from soundpost_common import wire
 from soundpost_common.database import CLOCK_SET, DAY
 from soundpost_common.errors import InputError
-from soundpost_common.records import Estimate
+from soundpost_common.records import Estimate, Source
 from soundpost_common.site import Site
 from soundpost_fusion.live import Live, NodeStatus
 from soundpost_fusion.options import Options
@@ -25,6 +25,7 @@ log = logging.getLogger(__name__)
 
 PING = 5.0  # seconds between pings of a node
 _FIRST_PINGS = 3  # come with a new process's first messages, to learn its clock and health soon
+_FIRST_PING = 0.5  # seconds between those
 _RESERVE = 1000  # track ids set aside on disk ahead of their use; a crash skips as many
 _SOON, _AT_LAST = 0.25, 1.2  # seconds between commits
 _LAST_TURNS = 5.0  # seconds that the engine gets at a stop, for what nodes have played ahead of it
@@ -79,7 +80,7 @@ class Core:
         checkpoint = store.checkpoint or Checkpoint()
         self._ids = TrackIds(store, clock)
         self._aligner = Aligner(len(site.nodes), site.fusion.max_delay, options.snapshot, checkpoint.time)
-        self.driver = Driver(site, options, tally, self._ids, checkpoint)
+        self.driver = Driver(site, options, tally, self._ids, checkpoint, _known_sources(store, options))
         self._acks: list[tuple[bytes, wire.Ack]] = []
         self._hurry = False
         self._reference_due = 0.0
@@ -114,7 +115,7 @@ class Core:
             self._hurry |= message.last or message.progress is None  # that node waits for the answer
         if now.steady >= member.ping_due:
             member.pings += 1
-            member.ping_due = now.steady + (0.5 if member.pings < _FIRST_PINGS else PING)
+            member.ping_due = now.steady + (_FIRST_PING if member.pings < _FIRST_PINGS else PING)
             self._outlets.reply(routing_id, wire.Ping(int(self._clock().steady * 1e6)))
 
     def estimate(self, now: Moment) -> None:
@@ -205,3 +206,13 @@ class Core:
     def _statuses(self) -> list[NodeStatus]:
         now, biases = self._clock().steady, self.tally.biases
         return [self.roster.describe(member, now, biases.get(name)) for name, member in self.roster.members.items()]
+
+
+def _known_sources(store: Store, options: Options) -> list[Source]:
+    """The still sources of earlier runs. Looking for them takes time, so only a method that finds them does."""
+    if options.motion == "still" or options.method.endswith("ifilter"):
+        try:
+            return StoreReader(store.path).sources()
+        except InputError as unreadable:
+            log.warning("%s", unreadable)
+    return []

@@ -8,11 +8,11 @@ import itertools
 import logging
 import math
 from collections import Counter, deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from soundpost_common.errors import NoEstimate
-from soundpost_common.records import Bias, Enter, Estimate, Leave, Measurement, Track
+from soundpost_common.records import Bias, Enter, Estimate, Leave, Measurement, Source, Track
 from soundpost_common.site import Site
 from soundpost_fusion.engine import Engine
 from soundpost_fusion.live import Judged
@@ -26,10 +26,12 @@ from soundpost_fusion.tracking.stage import Context, Observer
 log = logging.getLogger(__name__)
 
 MAX_WAITING = 300_000  # measurements, shared evenly among the nodes; about 150 MB
+_LEAST_SHARE = 200  # of those, however many nodes there are
 MAX_PER_SNAPSHOT = 16  # bearings of one node; twice the most that a detector gives
 MAX_PER_SECOND = 100  # other measurements of one node
 _MAX_LATE = 5000  # kept in case they turn out not to be late, because time has gone back
 _ROUNDING = 1e-6  # seconds, as in the engine
+_MAX_SOURCES = 10_000  # still sources whose ids are remembered
 _ALIVE = 2.5  # snapshots after its last estimate for which a track is resumed
 
 
@@ -65,18 +67,28 @@ class Driver:
         time: the engine has been given everything before this.
     """
 
-    def __init__(self, site: Site, options: Options, tally: Tally, ids: Iterator[int], checkpoint: Checkpoint) -> None:
+    def __init__(
+        self,
+        site: Site,
+        options: Options,
+        tally: Tally,
+        ids: Iterator[int],
+        checkpoint: Checkpoint,
+        sources: Iterable[Source] = (),
+    ) -> None:
         self._site, self._options, self._tally, self._ids = site, options, tally, ids
         self._witness = _Witness(tally)
         self._waiting: list[tuple[float, str, int, Identity, Measurement]] = []
         self._late: deque[tuple[float, Measurement]] = deque(maxlen=_MAX_LATE)
         self._known: set[Identity] = set()
         self._held: Counter[str] = Counter()
-        self._share = max(MAX_WAITING // max(len(site.nodes), 1), 200)
+        self._share = max(MAX_WAITING // max(len(site.nodes), 1), _LEAST_SHARE)
         self._order = itertools.count()
         self._goals: deque[tuple[float, float, bool]] = deque()  # a watermark, when it was reached, whether to finish
         self._given: Counter[tuple[str, str]] = Counter()
         self._given_step = 0
+        self._sources: dict[int, Source] = {}
+        self._remember(sources)
         self.time = checkpoint.time
         self._start(checkpoint.tracks)
 
@@ -160,9 +172,18 @@ class Driver:
             return []
 
     def _start(self, resumed: tuple[Track, ...] = ()) -> None:
-        context = Context(self._options, self._witness, self._ids, resumed)
+        context = Context(self._options, self._witness, self._ids, resumed, tuple(self._sources.values()))
         self._engine = Engine(context, frame=self._site.frame, zones=self._site.zones)
         self._tracks = {track.track: (self.time, track) for track in resumed}
+
+    def _remember(self, estimates: Iterable[Estimate]) -> None:
+        """Keep the last record of each still source, oldest first, so that the next engine gives it the same id."""
+        for estimate in estimates:
+            if isinstance(estimate, Source):
+                self._sources.pop(estimate.track, None)
+                self._sources[estimate.track] = estimate
+                if len(self._sources) > _MAX_SOURCES:
+                    del self._sources[next(iter(self._sources))]
 
     def _step(self, time: float) -> int:
         return math.floor((time + 2 * _ROUNDING) / self._options.snapshot)
@@ -200,6 +221,7 @@ class Driver:
             tracks = self._tracks | {e.track: (self.time, e) for e in estimates if isinstance(e, Track)}
             oldest = self.time - _ALIVE * self._options.snapshot
             self._tracks = {key: seen for key, seen in tracks.items() if seen[0] >= oldest}
+        self._remember(estimates)
         if restart:
             self._tally.restarts[restart] += 1
             self._tally.occupancy.clear()

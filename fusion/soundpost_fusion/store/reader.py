@@ -4,14 +4,14 @@ import json
 import logging
 import math
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 from soundpost_common.daemon import SparseLog
 from soundpost_common.errors import InputError
-from soundpost_common.records import ESTIMATE_KINDS, Estimate, Measurement, from_dict
+from soundpost_common.records import ESTIMATE_KINDS, Estimate, Measurement, Source, from_dict
 from soundpost_common.wire import Malformed, unpack
 from soundpost_fusion.live import Judged
 from soundpost_fusion.store.schema import SCHEMA
@@ -19,6 +19,14 @@ from soundpost_fusion.store.schema import SCHEMA
 log = logging.getLogger(__name__)
 
 _PAGE = 2000  # rows
+_LATELY = 200_000  # estimates; reading more would hold up a small board's start
+_LAST_SOURCES = f"""
+SELECT kind, record FROM estimates WHERE id IN (
+    SELECT max(id) FROM estimates
+    WHERE id > (SELECT max(id) FROM estimates) - {_LATELY} AND kind = 'source' AND json_valid(record)
+    GROUP BY json_extract(record, '$.track')
+) ORDER BY id
+"""
 
 
 class StoreReader:
@@ -40,12 +48,11 @@ class StoreReader:
 
     def estimates(self, start: float | None = None, end: float | None = None) -> Iterator[Estimate]:
         """What the service published."""
-        for kind, record in self._pages("estimates", "kind, record", "time, id", start, end):
-            try:
-                if kind in ESTIMATE_KINDS:
-                    yield from_dict(ESTIMATE_KINDS[kind], json.loads(record))
-            except (ValueError, LookupError, TypeError, AttributeError):
-                self._log("estimate", "%s: damaged estimates are left out", self._path)
+        return self._estimates(self._pages("estimates", "kind, record", "time, id", start, end))
+
+    def sources(self) -> list[Source]:
+        """The last record of each still source that was published lately, in the order of writing."""
+        return [source for source in self._estimates(self._query(_LAST_SOURCES)) if isinstance(source, Source)]
 
     def judged(self, start: float | None = None, end: float | None = None) -> Iterator[Judged]:
         """Measurements with the engine's last verdict on each."""
@@ -55,6 +62,14 @@ class StoreReader:
     def timed(self, start: float | None = None, end: float | None = None) -> Iterator[tuple[Measurement, float]]:
         """Measurements as they were sent, with the seconds by which the node's clock was known to be wrong."""
         yield from self._measurements("clock_error", start, end)
+
+    def _estimates(self, rows: Iterable[tuple[str, str]]) -> Iterator[Estimate]:
+        for kind, record in rows:
+            try:
+                if kind in ESTIMATE_KINDS:
+                    yield from_dict(ESTIMATE_KINDS[kind], json.loads(record))
+            except (ValueError, LookupError, TypeError, AttributeError):
+                self._log("estimate", "%s: damaged estimates are left out", self._path)
 
     def _measurements(self, columns: str, start: float | None, end: float | None) -> Iterator[Any]:
         columns = f"node, east, north, up, packed, {columns}"
