@@ -1,6 +1,7 @@
 """The messages: each is one frame, holding the msgpack array [version, type, fields...]."""
 
 import itertools
+import math
 import os
 import struct
 from collections.abc import Sequence
@@ -34,7 +35,8 @@ SPOOL_DROPS = ("age", "size", "disk", "invalid")
 AUDIO_GAPS = ("overflow", "backlog", "stall", "clock")
 _REPORT, _LAST_REPORT, _STATUS, _ACK, _PING = range(5)
 _CALLER = struct.Struct("<B8sf")
-_MAX_PROBLEM = 200  # characters
+_MAX_PROBLEMS, _MAX_PROBLEM = 8, 200  # sentences, and characters in each
+_MAX_LEVEL = 200  # dB either side of full scale
 
 
 @dataclass(frozen=True)
@@ -138,7 +140,7 @@ def encode(message: Report | Status | Ack | Ping) -> bytes:
             rows = compress(map(loads, message.rows), progress or 0)
             return dumps([VERSION, _LAST_REPORT if message.last else _REPORT, message.first, progress, rows])
         case Status():
-            levels = [round(min(max(level, -200), 200)) if level == level else -200 for level in message.levels]
+            levels = [_whole_level(level) for level in message.levels]
             faults = [[channel, FAULTS.index(fault)] for channel, fault in message.faults.items()]
             return dumps(
                 [
@@ -147,7 +149,7 @@ def encode(message: Report | Status | Ack | Ping) -> bytes:
                     *(message.spooled, message.spool_bytes, message.spool_limit),
                     [message.dropped.get(reason, 0) for reason in SPOOL_DROPS],
                     [message.gaps.get(cause, 0) for cause in AUDIO_GAPS],
-                    [problem[:_MAX_PROBLEM] for problem in message.problems[:8]],
+                    [problem[:_MAX_PROBLEM] for problem in message.problems[:_MAX_PROBLEMS]],
                 ]
             )
         case Ack():
@@ -179,6 +181,10 @@ def decode_reply(frame: bytes) -> Ack | Ping:
     return Ack(*map(_count, values)) if kind == _ACK else Ping(_count(values[0]))
 
 
+def _whole_level(level: float) -> int:
+    return -_MAX_LEVEL if math.isnan(level) else round(min(max(level, -_MAX_LEVEL), _MAX_LEVEL))
+
+
 def _open(frame: bytes, sizes: dict[int, int]) -> tuple[int, list[Any]]:
     """A message's type, and as many of its fields as `sizes` gives for that type."""
     if len(frame) > MAX_MESSAGE_BYTES:
@@ -202,12 +208,12 @@ def _count(value: Any) -> int:
 def _status(values: list[Any]) -> Status:
     echo, clock, levels, faults, spooled, spool_bytes, spool_limit, dropped, gaps, problems = values
     pairs = [[*map(_count, array(pair, 2))] for pair in array(faults, MAX_CHANNELS)]
-    if any(len(pair) != 2 for pair in pairs) or any(type(text) is not str for text in array(problems, 8)):
+    if any(len(pair) != 2 for pair in pairs) or any(type(text) is not str for text in array(problems, _MAX_PROBLEMS)):
         raise Malformed("the node's faults cannot be read")
     return Status(
         echo=_count(echo),
         clock=to_seconds(clock),
-        levels=tuple(number(level, -200, 200) for level in array(levels, MAX_CHANNELS)),
+        levels=tuple(number(level, -_MAX_LEVEL, _MAX_LEVEL) for level in array(levels, MAX_CHANNELS)),
         faults={channel: FAULTS[min(fault, len(FAULTS) - 1)] for channel, fault in pairs},
         spooled=_count(spooled),
         spool_bytes=_count(spool_bytes),

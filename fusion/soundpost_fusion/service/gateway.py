@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 _ZAP = "inproc://zeromq.zap.01"
 _QUEUED_PER_NODE = 64  # messages; beyond this TCP pushes back on that node alone
 _QUEUED_PER_SUBSCRIBER = 10_000  # estimates; beyond this that subscriber alone misses some
+_AT_THE_DOOR = 200  # connections let in at a turn, so that a crowd delays no estimate
 _KNOWN_CALLERS = 4  # routing ids remembered for each node
 
 
@@ -60,7 +61,7 @@ class Gateway:
         """Sleep until there is something to read, and answer those who are connecting."""
         zmq.zmq_poll([(self._router, zmq.POLLIN), (self._zap, zmq.POLLIN)], int(seconds * 1000))
         with suppress(zmq.Again):
-            for _ in range(200):
+            for _ in range(_AT_THE_DOOR):
                 self._authenticate(self._zap.recv_multipart(zmq.NOBLOCK))
 
     def read(self, take: Callable[[bytes, wire.Caller, bytes], None]) -> bool:

@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass, field
 
 from soundpost_common.daemon import SparseLog
-from soundpost_common.database import CLOCK_SET
+from soundpost_common.database import CLOCK_SET, DAY
 from soundpost_common.site import Node, Site
 from soundpost_common.wire import Caller, Place, Status
 from soundpost_common.wire.limits import Allowance
@@ -148,7 +148,7 @@ class Roster:
 
 
 def _duration(seconds: float) -> str:
-    for unit, size in (("days", 86_400), ("hours", 3600), ("minutes", 60), ("s", 1)):
+    for unit, size in (("days", DAY), ("hours", 3600), ("minutes", 60), ("s", 1)):
         if seconds >= 2 * size:
             return f"{seconds / size:,.0f} {unit}"
     return f"{seconds * 1000:.0f} ms"

@@ -30,6 +30,7 @@ log = logging.getLogger(__name__)
 
 _TURN = 0.05  # seconds that the loop sleeps when nothing happens
 _READ = 0.01  # seconds of reading before the engine gets a turn
+_MOST_FILES = 65_536  # descriptors that the process asks for
 _KEYS = 2.0  # seconds between looks at the key folder
 
 
@@ -114,5 +115,5 @@ def _allow_many_sockets() -> None:
 
         with suppress(ValueError, OSError):
             soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-            wanted = 65_536 if hard == resource.RLIM_INFINITY else min(hard, 65_536)
+            wanted = _MOST_FILES if hard == resource.RLIM_INFINITY else min(hard, _MOST_FILES)
             resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))

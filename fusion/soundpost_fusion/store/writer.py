@@ -25,6 +25,7 @@ _INSERT = "INSERT OR IGNORE INTO measurements VALUES (NULL, ?, ?, ?, ?, ?, ?, ?,
 _JUDGE = "UPDATE measurements SET used = ?, residual = ? WHERE time = ? AND node = ? AND kind = ? AND value = ?"
 _TABLES = ("measurements", "estimates")
 _CHUNK = 500  # rows dropped at a time
+_MOST_CHUNKS = 100  # in a commit: a limit that was lowered is reached over many, so that none is slow
 _AGE_CHECK = 60.0  # seconds between looks for old rows
 _MAX_UNSAVED = 20_000  # estimates kept in memory while the disk is full
 
@@ -158,7 +159,7 @@ class Store:
         if uptime - self._all_young > _AGE_CHECK:
             dropped["age"] = sum(drop_oldest(database, table, _CHUNK, uptime - self._age) for table in _TABLES)
             self._all_young = self._all_young if dropped["age"] >= _CHUNK else uptime
-        for _ in range(100):  # a limit that was lowered is reached over many commits, so that none is slow
+        for _ in range(_MOST_CHUNKS):
             if used_bytes(database) <= self.limit:
                 break
             firsts = [(database.execute(f"SELECT uptime FROM {t} ORDER BY id LIMIT 1").fetchone(), t) for t in _TABLES]
