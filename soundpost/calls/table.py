@@ -8,8 +8,9 @@ from pathlib import Path, PureWindowsPath
 from soundpost_common.errors import suggestion
 from soundpost_common.site import Site
 from soundpost_common.tables.clock import TableClock
+from soundpost_common.tables.delimited import read_sheet
 from soundpost_common.tables.names import NODE, Names
-from soundpost_common.tables.rows import Row, Sheet, read_sheet
+from soundpost_common.tables.rows import Row, Sheet
 from soundpost_node.audio.files import Recording
 
 _COLUMNS: Names = {

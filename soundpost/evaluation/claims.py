@@ -14,9 +14,10 @@ from soundpost_common.errors import InputError, suggestion
 from soundpost_common.geodesy import Frame
 from soundpost_common.records import ESTIMATE_KINDS, Estimate, Located, Pass, Source, Track
 from soundpost_common.tables.clock import TableClock
-from soundpost_common.tables.jsonl import is_json, json_sheet
+from soundpost_common.tables.delimited import read_sheet
+from soundpost_common.tables.jsonl import is_json, whole_json_sheet
 from soundpost_common.tables.names import PLACE, WHEN, Names
-from soundpost_common.tables.rows import Row, Sheet, read_sheet
+from soundpost_common.tables.rows import Row, Sheet
 from soundpost_common.text import read_text
 
 _NAMES: Names = {**WHEN, **PLACE, **dict.fromkeys(("kind", "track", "cov", "speed", "v_east", "v_north"), ())}
@@ -88,10 +89,7 @@ def _sheet(path: Path) -> Sheet | None:
             raise InputError(f"{path}: this GeoJSON is damaged. Write it again, or use --format jsonl.") from None
         if not text:
             return None
-    sheet, errors = json_sheet(path, text, _NAMES, None)
-    if errors:
-        raise errors[0]
-    return sheet
+    return whole_json_sheet(path, text, _NAMES)
 
 
 def _row_claim(row: Row, kind: str, time: float) -> Claim:

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from tempfile import SpooledTemporaryFile
 from typing import Any, TextIO
 
-from soundpost_common.tables.rows import FORMULA
+from soundpost_common.tables.delimited import guarded
 
 _FIRST = ("kind", "time", "event", "node", "track", "zone", "east", "north", "up", "latitude", "longitude")
 _EMPTY = ("kind", "time", "east", "north")
@@ -34,5 +34,5 @@ def write_csv(records: Iterable[dict[str, Any]], stream: TextIO) -> None:
 
 def _cell(value: Any) -> Any:
     if isinstance(value, str):
-        return f"'{value}" if FORMULA.match(value) else value
+        return guarded(value)
     return json.dumps(value, ensure_ascii=False) if isinstance(value, list | dict | bool) else value

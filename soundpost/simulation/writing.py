@@ -16,6 +16,7 @@ from soundpost.simulation.scene import Listener, Scene
 from soundpost_common.arrays import Floats
 from soundpost_common.errors import InputError
 from soundpost_common.geometry import bearing_of, compass_degrees
+from soundpost_common.tables.delimited import guarded
 
 _MARK = "# Written by soundpost simulate"
 _ROWS_A_SECOND = 5  # of truth and poses; straight lines between them miss a bend at 1 g by 5 cm
@@ -118,7 +119,13 @@ def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(header)
-        writer.writerows([round(cell, 6) + 0.0 if isinstance(cell, float) else cell for cell in row] for row in rows)
+        writer.writerows(map(_cell, row) for row in rows)
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, float):
+        return round(value, 6) + 0.0
+    return guarded(value) if isinstance(value, str) else value
 
 
 def _moments(begin: float, end: float) -> Iterator[Floats]:

@@ -3,7 +3,6 @@
 import contextlib
 import math
 import re
-from dataclasses import replace
 from datetime import UTC, datetime, timedelta, timezone
 
 import numpy as np
@@ -214,7 +213,7 @@ MEASUREMENTS = st.one_of(
 def test_what_is_printed_reads_back_exactly(tmp_path_factory, measurements, ending):
     path = tmp_path_factory.getbasetemp() / f"printed.{ending}"
     write_records(measurements, None, path)
-    assert read_measurements(path).measurements == [replace(one) for one in measurements]
+    assert read_measurements(path).measurements == measurements
 
 
 @settings(max_examples=200)

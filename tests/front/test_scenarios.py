@@ -88,6 +88,13 @@ def test_a_simulation_replaces_itself_but_never_a_real_recording(scenario, tmp_p
     assert (tmp_path / "gate.wav").read_bytes() == b"precious"
 
 
+def test_names_in_the_truth_are_no_formulas_and_read_back(scenario, tmp_path):
+    scenario.write_text(SCENARIO.replace('"car"', '"=1+1"'))
+    truth = simulate(scenario, tmp_path / "out").truth
+    assert ",=" not in truth.read_text()
+    assert "=1+1" in read_path(truth).sources
+
+
 def test_a_source_follows_a_gps_log(scenario):
     (scenario.parent / "drive.csv").write_text("time,east,north\n500,0,0\n501,10,0\n502,20,0")
     scenario.write_text(SCENARIO.replace("path = [[0, 50], [0, 80]]\nspeed = 20", 'log = "drive.csv"'))

@@ -16,9 +16,9 @@ from soundpost_common.site.presets import PRESETS
 from soundpost_common.site.section import Coordinate, Point, Section
 from soundpost_common.site.zone import Corners, Zone
 from soundpost_common.survey import Survey
+from soundpost_common.tables.delimited import read_sheet
 from soundpost_common.tables.names import NODE, PLACE, Names
 from soundpost_common.tables.numbers import parse_degrees
-from soundpost_common.tables.rows import read_sheet
 from soundpost_common.times import parse_time, parse_zone
 
 Entry = tuple[dict[str, Any], Place]

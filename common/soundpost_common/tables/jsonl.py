@@ -35,6 +35,14 @@ def json_sheet(
     return sheet, errors
 
 
+def whole_json_sheet(path: Path, text: str, names: Names) -> Sheet:
+    """The same, for a file in which no line may be bad."""
+    sheet, errors = json_sheet(path, text, names, None)
+    if errors:
+        raise errors[0]
+    return sheet
+
+
 def _items(path: Path, text: str) -> list[tuple[int, Any]]:
     if not text.lstrip().startswith("["):
         lines = enumerate((line.strip(" \t,") for line in text.split("\n")), 1)

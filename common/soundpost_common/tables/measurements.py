@@ -5,7 +5,7 @@ import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
-from datetime import date, tzinfo
+from datetime import tzinfo
 from functools import cache
 from pathlib import Path
 from typing import Any, get_args
@@ -17,17 +17,18 @@ from soundpost_common.geodesy import Frame
 from soundpost_common.records import MEASUREMENT_KINDS, Measurement
 from soundpost_common.survey import North, Survey, look_like_degrees
 from soundpost_common.tables.clock import TableClock
+from soundpost_common.tables.delimited import read_sheet
 from soundpost_common.tables.jsonl import is_json, json_sheet
 from soundpost_common.tables.meanings import CHOOSE, NAMES, settle
 from soundpost_common.tables.places import TablePlaces
-from soundpost_common.tables.rows import Row, Sheet, read_sheet
+from soundpost_common.tables.rows import Row, Sheet
 from soundpost_common.text import read_text
 from soundpost_common.times import DateOrder, parse_zone
 
 log = logging.getLogger(__name__)
 
 _COMMON = ("node", "time", "east", "north", "up", "event")
-_LISTED = 10  # bad rows that are spelled out; the rest are given by line number
+_LISTED = 10  # bad rows that are spelled out; the rest are counted
 
 
 @dataclass(frozen=True)
@@ -88,12 +89,11 @@ def read_measurements(
                 measurements.append(measurement)
         except InputError as error:
             bad.append(error)
-    _report(sheet, measurements, bad, blank, skip=skip_bad_rows)
+    if bad and not (skip_bad_rows and measurements):
+        raise _refusal(bad, any_good=bool(measurements))
+    _report(sheet, measurements, bad, blank)
     if survey.frame is None and look_like_degrees({(each.east, each.north) for each in measurements}):
-        log.warning(
-            "%s: the places are read as metres, but look like degrees. For those, add --crs EPSG:4326.",
-            path,
-        )
+        log.warning("%s: the places are read as metres, but look like degrees. For those, add --crs EPSG:4326.", path)
     return Table(measurements, survey.frame)
 
 
@@ -114,7 +114,7 @@ class _Reader:
             kind: [(field.name, field.type) for field in fields(cls) if field.name in sheet.columns.keys() - _COMMON]
             for kind, cls in MEASUREMENT_KINDS.items()
         }
-        self._turns: dict[tuple[float, float, date | None], float] = {}
+        self._turn_at = cache(survey.turn)
 
     def measurement(self, row: Row) -> Measurement | None:
         """A row's measurement, or None where the observer left it blank."""
@@ -153,7 +153,7 @@ class _Reader:
         if self._survey.frame is not None or self._survey.north != "true":
             key = (east, north, self._clock.day(row) if self._survey.north == "magnetic" else None)
             try:
-                turn = self._turns[key] = self._turns[key] if key in self._turns else self._survey.turn(*key)
+                turn = self._turn_at(*key)
             except InputError as error:
                 raise row.error(str(error)) from None
         for name in ("bearing", "mirror", "fainter"):
@@ -192,29 +192,30 @@ def _check(row: Row, kind: str, values: Mapping[str, Any]) -> None:
             raise row.cell_error(name, "is not above zero. Correct it, or leave the cell empty.")
 
 
-def _report(sheet: Sheet, good: list[Measurement], bad: list[InputError], blank: list[int], *, skip: bool) -> None:
-    if bad and not (skip and good):
-        more = [f"... and {len(bad) - _LISTED} more."] if len(bad) > _LISTED else []
-        advice = ["To go on without the bad rows, add --skip-bad-rows."] if good else []
-        raise InputError("\n".join([*map(str, bad[: _LISTED if good else 1]), *(more if good else []), *advice]))
+def _refusal(bad: list[InputError], *, any_good: bool) -> InputError:
+    """Where no row is good, they most likely share one fault, so the first stands for all."""
+    if not any_good:
+        return bad[0]
+    more = [f"... and {len(bad) - _LISTED} more."] if len(bad) > _LISTED else []
+    advice = "To go on without the bad rows, add --skip-bad-rows."
+    return InputError("\n".join([*map(str, bad[:_LISTED]), *more, advice]))
+
+
+def _report(sheet: Sheet, good: list[Measurement], bad: list[InputError], blank: list[int]) -> None:
+    """Log what was skipped, and what looks like a slip."""
     for error in bad:
         log.warning("%s The row is skipped.", error)
     if blank:
         log.warning("%s: no measurement on line %s, so it is skipped.", sheet.path, ", ".join(map(str, blank)))
     if 0 < len(level := [row.line for row in sheet.rows if not row.has("up")]) < len(sheet.rows):
-        log.warning(
-            "%s, line %d: the height is missing, here and in %d more rows, so it is 0.",
-            sheet.path,
-            level[0],
-            len(level) - 1,
-        )
+        message = "%s, line %d: the height is missing, here and in %d more rows, so it is 0."
+        log.warning(message, sheet.path, level[0], len(level) - 1)
     for name in ("node", "event"):
         spellings: dict[str, str] = {}
         for text in dict.fromkeys(getattr(measurement, name) or "" for measurement in good):
             if (other := spellings.setdefault(text.casefold().rstrip("."), text)) != text:
-                log.warning(
-                    "%s: %r and %r count as two %ss. If they are one, spell them alike.", sheet.path, other, text, name
-                )
+                message = "%s: %r and %r count as two %ss. If they are one, spell them alike."
+                log.warning(message, sheet.path, other, text, name)
     if sheet.unused or blank or bad or not good:
         counts = Counter(measurement.kind for measurement in good)
         log.info("%s: read %s.", sheet.path, ", ".join(f"{n} {kind} rows" for kind, n in counts.items()) or "no rows")

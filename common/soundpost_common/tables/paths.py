@@ -2,23 +2,23 @@
 
 import logging
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, tzinfo
 from pathlib import Path
-from xml.parsers import expat
 
 import numpy as np
+from numpy.typing import NDArray
 
 from soundpost_common.arrays import Floats
 from soundpost_common.errors import InputError
 from soundpost_common.geodesy import Frame
 from soundpost_common.survey import Survey
 from soundpost_common.tables.clock import TableClock
-from soundpost_common.tables.jsonl import is_json, json_sheet
+from soundpost_common.tables.delimited import read_sheet
+from soundpost_common.tables.gpx import gpx_sheet
+from soundpost_common.tables.jsonl import is_json, whole_json_sheet
 from soundpost_common.tables.names import PLACE, WHEN, Names
 from soundpost_common.tables.places import TablePlaces
-from soundpost_common.tables.rows import Row, Sheet, read_sheet
 from soundpost_common.text import read_text
 from soundpost_common.times import parse_zone
 
@@ -32,8 +32,6 @@ _NAMES: Names = {
     "course": ("cog",),
     "source": ("source id", "track", "track id"),
 }
-_GPX_HEADER = ("latitude", "longitude", "ele", "time", "heading", "course", "source")
-_GPX_POINTS = ("trkpt", "rtept", "wpt")
 
 
 @dataclass(frozen=True)
@@ -61,11 +59,9 @@ def read_path(path: Path | str, frame: Frame | None = None, timezone: tzinfo | s
     path, zone = Path(path), parse_zone(timezone) if isinstance(timezone, str) else timezone
     text = read_text(path)
     if text.lstrip().startswith("<"):
-        sheet, zone = _gpx_sheet(path, text), UTC
+        sheet, zone = gpx_sheet(path, text, _NAMES), UTC
     elif is_json(text):
-        sheet, errors = json_sheet(path, text, _NAMES, None)
-        if errors:
-            raise errors[0]
+        sheet = whole_json_sheet(path, text, _NAMES)
     else:
         sheet = read_sheet(path, _NAMES, text=text)
     if "date" not in sheet:
@@ -90,59 +86,16 @@ def read_path(path: Path | str, frame: Frame | None = None, timezone: tzinfo | s
     if not points:
         raise InputError(f"{path}: there are no points in it. Each needs a time and a place.")
     points.sort(key=lambda point: point[0])
-    numbers = np.array([point[:5] for point in points])
-    sources = np.array([point[5] for point in points])
-    for source in np.unique(sources[np.isnan(numbers[:, 3])]):
-        times, heights = numbers[sources == source][:, [0, 3]].T
-        known = ~np.isnan(heights)
-        numbers[sources == source, 3] = np.interp(times, times[known], heights[known]) if known.any() else 0.0
-    return Waypoints(numbers[:, 0], numbers[:, 1:4], numbers[:, 4], tuple(sources.tolist()))
+    times, easts, norths, heights, headings, sources = (np.array(column) for column in zip(*points, strict=True))
+    positions = np.column_stack([easts, norths, _filled(heights, times, sources)])
+    return Waypoints(times, positions, headings, tuple(sources.tolist()))
 
 
-def _gpx_sheet(path: Path, text: str) -> Sheet:
-    """Track points; or route points or waypoints, where there is no track."""
-    sheet = Sheet(path, _GPX_HEADER, _NAMES, None)
-    found = list(_gpx_points(path, text))
-    wanted = min((point["tag"] for _, point in found), key=_GPX_POINTS.index, default="")
-    for line, point in found:
-        if point["tag"] == wanted:
-            sheet.rows.append(Row(sheet, line, [point.get(name, "").strip() for name in _GPX_HEADER]))
-    return sheet
-
-
-def _gpx_points(path: Path, text: str) -> Iterator[tuple[int, dict[str, str]]]:
-    parser = expat.ParserCreate("utf-8")
-    points: list[tuple[int, dict[str, str]]] = []
-    open_tags: list[str] = []
-    whole = 0
-
-    def start(name: str, attributes: dict[str, str]) -> None:
-        open_tags.append(tag := name.rpartition(":")[2].lower())
-        if tag in _GPX_POINTS:
-            place = {"latitude": attributes.get("lat", ""), "longitude": attributes.get("lon", "")}
-            points.append((parser.CurrentLineNumber + skipped, {"tag": tag, **place}))
-
-    def end(_name: str) -> None:
-        nonlocal whole
-        whole += open_tags.pop() in _GPX_POINTS
-
-    def content(data: str) -> None:
-        if whole < len(points) and open_tags[-1] in _GPX_HEADER[2:-1]:
-            points[-1][1][open_tags[-1]] = points[-1][1].get(open_tags[-1], "") + data
-
-    def refuse_entities(*_: object) -> None:
-        raise InputError(f"{path}: GPX has no entity declarations. Remove the DOCTYPE.")
-
-    parser.StartElementHandler, parser.EndElementHandler = start, end
-    parser.CharacterDataHandler, parser.EntityDeclHandler = content, refuse_entities
-    skipped = text[: len(text) - len(text.lstrip())].count("\n")
-    try:
-        parser.Parse(text.lstrip().encode(), False)
-    except expat.ExpatError as error:
-        reason = expat.ErrorString(error.code)
-        raise InputError(
-            f"{path}, line {error.lineno + skipped}: this is not GPX ({reason}). Export it again."
-        ) from None
-    if open_tags:
-        log.warning("%s: the file is cut short, so it is read as far as it goes.", path)
-    yield from points[:whole]
+def _filled(heights: Floats, times: Floats, sources: NDArray[np.str_]) -> Floats:
+    """Heights with each NaN interpolated from those of the same source, or 0 if it has none."""
+    filled = heights.copy()
+    for source in np.unique(sources[np.isnan(heights)]):
+        own = sources == source
+        known = own & ~np.isnan(heights)
+        filled[own] = np.interp(times[own], times[known], heights[known]) if known.any() else 0.0
+    return filled

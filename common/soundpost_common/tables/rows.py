@@ -1,53 +1,26 @@
-"""A CSV file as people save it, as rows whose cells are found by meaning and whose errors name the line.
+"""A table as rows whose cells are found by meaning, and whose errors name the line.
 
     sheet = read_sheet(path, {**PLACE, "label": ("species", "annotation")})
     sheet.require("east", "north")
     for row in sheet.rows:
         row.line, row.text("label"), row.number("east"), row.optional("up")
 
-`soundpost_common.tables.clock.TableClock` reads a row's time, and `soundpost_common.tables.places` its place.
+`delimited`, `jsonl` and `gpx` make sheets from files. `clock` reads a row's time, and `places` its place.
 """
 
-import csv
-import io
-import itertools
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 
-from soundpost_common.errors import InputError, suggestion
-from soundpost_common.tables.names import UNITS, Names, plain, split_unit
+from soundpost_common.errors import InputError
+from soundpost_common.tables.columns import match_columns
+from soundpost_common.tables.names import Names
 from soundpost_common.tables.numbers import Decimal, decimal_mark, parse_degrees, parse_number
-from soundpost_common.text import read_text
 
-FORMULA = re.compile(r"'*[\s=+\-@]")
-"""Text that a spreadsheet might run. It is written with an apostrophe in front, which reading takes off again."""
-
-_DELIMITERS = ",;\t| "
-_HEADER_WITHIN = 60  # lines of title and notes that may stand above the header
 _SOUTH_OR_WEST = re.compile("(?:deg|degrees)?(?:s|south|w|west)")  # as the unit in a header: Lon (°W)
 _MISSING = frozenset(("", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "\u2013", "\u2014", "\\n"))
-
-
-@dataclass(frozen=True)
-class Column:
-    """Where a wanted value is. Several `indices` make one compound text. `scale` turns its `unit` into ours."""
-
-    header: str
-    indices: tuple[int, ...]
-    unit: str = ""
-
-    @cached_property
-    def scale(self) -> float:
-        return UNITS.get(self.unit, ("", 1.0))[1]
-
-    @property
-    def quantity(self) -> str:
-        """What the header's unit measures, such as 'length'; empty if it names none."""
-        return UNITS.get(self.unit, ("", 1.0))[0]
 
 
 class Sheet:
@@ -60,7 +33,7 @@ class Sheet:
         self.header = list(header)
         self.delimiter = delimiter
         self.rows: list[Row] = []
-        self.columns = _match(path, self.header, names, chosen)
+        self.columns = match_columns(path, self.header, names, chosen)
 
     def __contains__(self, name: str) -> bool:
         return name in self.columns
@@ -168,106 +141,3 @@ class Row:
             except ValueError:
                 pass
         return parse_number(text, self.sheet.decimal(name))
-
-
-def read_sheet(
-    path: Path, names: Names, columns: Mapping[str, str] | None = None, *, text: str | None = None, lazy: bool = False
-) -> Sheet:
-    """Read a delimited table. Its header is the line near the top that has the most of the wanted names.
-
-    Args:
-        names: the wanted columns, each with the other headers that mean it.
-        columns: the user's own choices, from name to header. 'A+B' joins two columns, and '' means none.
-            None where the user has no way to choose.
-        text: the file's text, if it has been read already.
-        lazy: leave `Row.check_width` to the caller, who can then report all bad rows together.
-    """
-    text = read_text(path) if text is None else text
-    known = {plain(word) for name, others in names.items() for word in (name, *others)}
-    known |= {plain(part) for header in (columns or {}).values() for part in (header, *header.split("+")) if part}
-    lines = text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN]
-    best, above, delimiter = 0, 0, ","
-    for mark, (number, line) in itertools.product(_DELIMITERS, enumerate(lines)):
-        cells = next(_records(path, line, mark, number), (0, []))[1]
-        score = sum(plain(cell) in known or split_unit(cell)[0] in known for cell in cells)
-        if score > best and (mark != " " or best < 2):
-            best, above, delimiter = score, number, mark
-    if not best:
-        found = "the file is empty" if not text.strip() else "no line near the top is a header"
-        raise InputError(
-            f"{path}: {found}. Start it with the names of its columns, such as: {', '.join(list(names)[:7])}."
-        )
-    records = _records(path, text.split("\n", above)[-1], delimiter, above)
-    header = next(records)[1]
-    while not header[-1]:
-        header.pop()
-    sheet = Sheet(path, header, names, columns, delimiter)
-    for number, cells in records:
-        is_comment = len(cells) == 1 and cells[0].startswith("#")
-        if any(cells) and not is_comment and cells[: len(header)] != header:
-            sheet.rows.append(Row(sheet, number, cells + [""] * (len(header) - len(cells))))
-            if not lazy:
-                sheet.rows[-1].check_width()
-    return sheet
-
-
-def _records(path: Path, text: str, delimiter: str, above: int) -> Iterator[tuple[int, list[str]]]:
-    source = (line.strip() for line in io.StringIO(text)) if delimiter == " " else io.StringIO(text)
-    reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
-    line, width = above + 1, 0
-    try:
-        for cells in reader:
-            width = width or len(cells)
-            if above + reader.line_num > line and any(_swallows_rows(cell, delimiter, width) for cell in cells):
-                raise csv.Error
-            yield line, [_unguarded(cell.strip()) if "'" in cell else cell.strip() for cell in cells]
-            line = above + reader.line_num + 1
-    except csv.Error:
-        raise InputError(f"{path}, line {line}: a quotation mark is not closed. Close it, or remove it.") from None
-
-
-def _swallows_rows(cell: str, delimiter: str, width: int) -> bool:
-    return delimiter == " " or any(line.count(delimiter) >= max(width - 1, 1) for line in cell.split("\n")[1:])
-
-
-def _unguarded(cell: str) -> str:
-    return cell[1:] if cell.startswith("'") and FORMULA.match(cell) else cell
-
-
-def _match(path: Path, header: list[str], names: Names, choices: Mapping[str, str] | None) -> dict[str, Column]:
-    """Take the user's choices, then exact names, then the usual other names. Two of the same rank are refused."""
-    columns, chosen = {}, choices or {}
-    for name, choice in chosen.items():
-        if name not in names:
-            raise InputError(f"--column {name}={choice}: no column means '{name}'. {suggestion(name, names)}")
-        if choice:
-            parts = [choice] if choice in header else choice.split("+")
-            indices = tuple(_find(path, header, part.strip()) for part in parts)
-            columns[name] = Column(choice, indices, split_unit(header[indices[0]])[1])
-    taken = {index for column in columns.values() if len(column.indices) == 1 for index in column.indices}
-    joined = {index for column in columns.values() for index in column.indices} - taken
-    spellings = [(plain(cell), *split_unit(cell)) for cell in header]
-    for exact, name in itertools.product((True, False), names):
-        if name in chosen or name in columns:
-            continue
-        words = {plain(word) for word in ([name] if exact else names[name])}
-        barred = taken if name in ("date", "node") else taken | joined  # part of an event's name, and still a date
-        found = [k for k, (whole, bare, _) in enumerate(spellings) if k not in barred and {whole, bare} & words]
-        if len(found) > 1:
-            both = " and ".join(f"'{header[k]}'" for k in found)
-            option = "" if choices is None else f", or add --column {name}=HEADER"
-            raise InputError(f"{path}: {both} could each be the {name}. Rename one{option}.")
-        if found:
-            columns[name] = Column(header[found[0]], (found[0],), spellings[found[0]][2])
-            taken.add(found[0])
-    return columns
-
-
-def _find(path: Path, header: list[str], wanted: str) -> int:
-    found = [k for k, cell in enumerate(header) if cell == wanted]
-    found = found or [k for k, cell in enumerate(header) if plain(cell) == plain(wanted)]
-    if len(found) > 1:
-        raise InputError(f"{path}: two columns are named '{wanted}'. Rename one.")
-    if not found:
-        raise InputError(f"{path}: there is no column '{wanted}'. {suggestion(wanted, filter(None, header))}")
-    return found[0]

@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from soundpost_common.errors import InputError
-from soundpost_common.tables.rows import Row, read_sheet
+from soundpost_common.tables.delimited import read_sheet
+from soundpost_common.tables.rows import Row
 from soundpost_common.text import read_text
 from soundpost_common.times import parse_time
 
