@@ -1,4 +1,7 @@
-"""Writing records as a table for the terminal, JSON lines, CSV or GeoJSON, in bounded memory."""
+"""Writing records as a table for the terminal, JSON lines, CSV or GeoJSON, in bounded memory.
+
+`wording` and `pages` hold what the commands share of text and HTML for people.
+"""
 
 import json
 import math

@@ -8,9 +8,9 @@ from matplotlib import colormaps
 from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.figure import Figure
 
+from soundpost.output.pages import markup
+from soundpost.output.pages.figures import INK, REJECTED, USED, WIDTH, draw_site, image, styled
 from soundpost.output.wording import listed
-from soundpost.pages import markup
-from soundpost.pages.figures import INK, REJECTED, USED, WIDTH, draw_site, image, styled
 from soundpost.planning.coverage import Coverage
 from soundpost.planning.layout import Plan
 from soundpost.planning.patterns import ANGLES, Beam, pattern

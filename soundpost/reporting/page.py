@@ -11,8 +11,8 @@ from soundpost.evaluation.display import score_table
 from soundpost.evaluation.matching import Matching
 from soundpost.evaluation.scores import DEFAULT_GATE, compare, scores_of
 from soundpost.offline.recordings import Progress
-from soundpost.pages import markup
-from soundpost.pages.figures import image, styled
+from soundpost.output.pages import markup
+from soundpost.output.pages.figures import image, styled
 from soundpost.reporting import plots, tables
 from soundpost.reporting.plots import TimeAxis
 from soundpost.reporting.run import Run, replayed, stored

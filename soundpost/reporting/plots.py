@@ -13,7 +13,19 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MultipleLocator
 
 from soundpost.evaluation.matching import Matching
-from soundpost.pages.figures import EVENT, INK, PASS, REJECTED, SOFT, TRACKS, USED, WIDTH, draw_site, panels, short
+from soundpost.output.pages.figures import (
+    EVENT,
+    INK,
+    PASS,
+    REJECTED,
+    SOFT,
+    TRACKS,
+    USED,
+    WIDTH,
+    draw_site,
+    panels,
+    short,
+)
 from soundpost.reporting.run import Run
 from soundpost.reporting.spectrogram import Spectrogram
 from soundpost_common.arrays import Floats

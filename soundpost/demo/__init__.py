@@ -13,10 +13,11 @@ from contextlib import ExitStack, closing
 from importlib.resources import files
 from pathlib import Path
 
+from soundpost.demo.process import Process
 from soundpost.evaluation import Score, evaluate
 from soundpost.simulation import simulate
 from soundpost.stored import stored_estimates
-from soundpost_common.addresses import Address
+from soundpost_common.addresses import Address, free_ports
 from soundpost_common.errors import InputError
 from soundpost_common.site import Site, load_site
 
@@ -31,56 +32,28 @@ class Stopped(Exception):
 
 def run_demo(folder: Path, speed: float, stop: threading.Event, started: Callable[[Site], None]) -> list[Score]:
     """Run the demo with its files in `folder`, and score what fusion stored. `started` is called once the map is up."""
-    scenario = tomllib.loads(files("soundpost.simulation").joinpath("demo.toml").read_text("utf-8"))
+    scenario = tomllib.loads(files(__name__).joinpath("scene.toml").read_text("utf-8"))
     scenario["simulation"]["start"] = round(time.time()) - scenario["simulation"]["duration"]
-    listen, publish, web = _free_addresses(3)
+    listen, publish, web = (f"127.0.0.1:{port}" for port in free_ports(3))
     # On a slow computer the nodes start far apart, and none of them is going to fall silent.
     scenario["fusion"] = {"listen": f"tcp://{listen}", "publish": f"tcp://{publish}", "http": web, "max_delay": 30}
     made = simulate(scenario, folder)
     site = load_site(made.site)
     with ExitStack() as stack:
-        fusion = stack.enter_context(closing(_Process(folder / "fusion.log", "fusion", str(site.path))))
+        fusion = stack.enter_context(closing(Process(folder / "fusion.log", "fusion", str(site.path))))
         _wait(lambda: _answers(Address.parse(web)), [fusion], stop, _START_UP)
         started(site)
         nodes = []
         for node in site.nodes:
             arguments = ("node", str(site.path), node.id, "--speed", str(speed))
-            nodes.append(stack.enter_context(closing(_Process(folder / f"{node.id}.log", *arguments))))
+            nodes.append(stack.enter_context(closing(Process(folder / f"{node.id}.log", *arguments))))
         playing = scenario["simulation"]["duration"] / speed
         _wait(lambda: all(node.finished() for node in nodes), [fusion, *nodes], stop, 2 * _START_UP + playing)
         stop.wait(_LAST_LOOK)
     return evaluate(stored_estimates(site), made.truth, site=site)
 
 
-class _Process:
-    """A command of this program, whose output goes to a log."""
-
-    def __init__(self, log: Path, *arguments: str) -> None:
-        self._log, self._name = log, arguments[0]
-        with log.open("wb") as stream:
-            command = [sys.executable, "-m", "soundpost", *arguments]
-            quiet = {name: value for name, value in os.environ.items() if name != "NOTIFY_SOCKET"}
-            self._process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=stream, stderr=stream, env=quiet)
-
-    def finished(self) -> bool:
-        return self._process.poll() == 0
-
-    def check(self) -> None:
-        """Raise if the process has failed, or if it is fusion and has ended at all."""
-        if (code := self._process.poll()) or (code == 0 and self._name == "fusion"):
-            last_words = self._log.read_text(errors="replace").strip()[-1500:]
-            raise InputError(f"The demo's {self._name} process ended with code {code}. It said:\n{last_words}")
-
-    def close(self) -> None:
-        self._process.terminate()
-        try:
-            self._process.wait(20)
-        except subprocess.TimeoutExpired:
-            self._process.kill()
-            self._process.wait()
-
-
-def _wait(done: Callable[[], bool], processes: Sequence[_Process], stop: threading.Event, seconds: float) -> None:
+def _wait(done: Callable[[], bool], processes: Sequence[Process], stop: threading.Event, seconds: float) -> None:
     deadline = time.monotonic() + seconds
     while not stop.wait(_POLL):
         for process in processes:
@@ -90,12 +63,6 @@ def _wait(done: Callable[[], bool], processes: Sequence[_Process], stop: threadi
         if time.monotonic() > deadline:
             raise InputError(f"The demo got no further in {seconds:.0f} s. Run it with --keep DIR, and read the logs.")
     raise Stopped
-
-
-def _free_addresses(count: int) -> list[str]:
-    with ExitStack() as stack:
-        listeners = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
-        return [f"127.0.0.1:{listener.getsockname()[1]}" for listener in listeners]
 
 
 def _answers(address: Address) -> bool:
