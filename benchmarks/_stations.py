@@ -1,6 +1,5 @@
 """Sites and running services, for the benchmarks of the link."""
 
-import json
 import os
 import socket
 import subprocess
@@ -9,18 +8,25 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import tomli_w
+
+from soundpost_common.addresses import free_ports
 from soundpost_common.site import Site, load_site
 
 RING = [[0.0, 1.0], [0.95, 0.31], [0.59, -0.81], [-0.59, -0.81], [-0.95, 0.31]]
 _START_UP = 120  # seconds that a service may take on a busy machine
 
 
+def free_addresses() -> dict[str, str]:
+    """The keys of a [fusion] table."""
+    listen, publish, http = (f"127.0.0.1:{port}" for port in free_ports(3))
+    return {"listen": f"tcp://{listen}", "publish": f"tcp://{publish}", "http": http}
+
+
 def write_site(folder: Path, nodes: Sequence[dict[str, Any]], **fusion: Any) -> Site:
     """A site of five-microphone arrays."""
-    tables = [("[fusion]", fusion), ("[bearing]", {"band": [40, 400]})]
-    tables += [("[[node]]", {"mics": RING} | node) for node in nodes]
-    lines = [line for title, keys in tables for line in (title, *(f"{k} = {json.dumps(v)}" for k, v in keys.items()))]
-    (folder / "site.toml").write_text("\n".join(lines) + "\n")
+    tables = {"fusion": fusion, "bearing": {"band": [40, 400]}, "node": [{"mics": RING} | node for node in nodes]}
+    (folder / "site.toml").write_text(tomli_w.dumps(tables))
     return load_site(folder / "site.toml")
 
 

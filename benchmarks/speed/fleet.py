@@ -9,7 +9,6 @@ import math
 import multiprocessing
 import os
 import resource
-import socket
 import tempfile
 import time
 import urllib.request
@@ -23,7 +22,7 @@ import numpy as np
 import zmq
 from prometheus_client.parser import text_string_to_metric_families
 
-from benchmarks._stations import resident_megabytes, start, write_site
+from benchmarks._stations import free_addresses, resident_megabytes, start, write_site
 from benchmarks.tools import print_table
 from soundpost.stored import stored_measurements
 from soundpost_common import wire
@@ -54,7 +53,7 @@ def _dial(context: zmq.Context, site: Site, name: str, speed: float) -> zmq.Sock
     link.curve_secretkey = secret = keys.read(keys.path("nodes", name, "secret"))
     link.curve_publickey = zmq.curve_public(secret)
     link.routing_id, link.immediate = wire.Caller(name, speed).routing_id(), True
-    link.connect(f"tcp://{site.fusion.listen}")
+    link.connect(site.fusion.listen)
     return link
 
 
@@ -79,12 +78,9 @@ class Fleet:
         cells = np.array([divmod(index, columns) for index in range(case.sources)]) + 0.5
         self._centres = cells / [math.ceil(case.sources / columns), columns] * self.places.max(0)
         self._phases = self._rng.uniform(0, 2 * np.pi, case.sources)
-        with ExitStack() as ports:
-            free = [ports.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(3)]
-        addresses = dict(zip(("listen", "publish", "http"), (f"127.0.0.1:{port}" for port in free), strict=True))
         nodes = [{"id": f"n{index}", "position": place} for index, place in enumerate(self.places.tolist())]
         nodes += [{"id": "flood", "position": [-5000, 0]}] * case.flood
-        self.site = write_site(folder, nodes, max_range=1.25 * case.hearing, **addresses)
+        self.site = write_site(folder, nodes, max_range=1.25 * case.hearing, **free_addresses())
         Keys(self.site).make()
         self._context = zmq.Context()
         self._context.max_sockets = case.nodes + 10
@@ -102,7 +98,7 @@ class Fleet:
         subscriber = self._context.socket(zmq.SUB)
         subscriber.rcvhwm = 0
         subscriber.subscribe(b"track")
-        subscriber.connect(f"tcp://{self.site.fusion.publish}")
+        subscriber.connect(self.site.fusion.publish)
         return subscriber
 
     def sources(self, when: float) -> Floats:
@@ -148,9 +144,8 @@ class Fleet:
 
 
 def _scrape(site: Site) -> Counter[str]:
-    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(
-        f"http://{site.fusion.http}/metrics"
-    ) as page:
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with direct.open(f"http://{site.fusion.http}/metrics") as page:
         samples = [s for family in text_string_to_metric_families(page.read().decode()) for s in family.samples]
     totals: Counter[str] = Counter()
     for sample in samples:
@@ -162,7 +157,7 @@ def _cpu_seconds(pid: int) -> float:
     return time.clock_gettime((~pid << 3) | 2)  # the clock that clock_getcpuclockid gives on Linux
 
 
-def _measure(case: Case, steps: int, cores: list[int]) -> list[object]:
+def _measure(case: Case, steps: int, cores: list[int]) -> dict[str, object]:
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
         fleet, period = Fleet(case, Path(folder), stack), 1 / (case.speed or 1)
         service = stack.enter_context(start(fleet.site, "fusion", prefix=["taskset", "-c", str(cores[-1])]))
@@ -190,21 +185,22 @@ def _measure(case: Case, steps: int, cores: list[int]) -> list[object]:
         deadline = time.time() + 120
         while fleet.acknowledged < fleet.sent and time.time() < deadline:
             fleet.answer(0.2)
-        shed, stored = (
-            _scrape(fleet.site)["shed"],
-            sum(m.node != "flood" for m in stored_measurements(fleet.site, as_sent=True)),
-        )
-        timing = ["", ""] if case.speed else np.percentile(latencies, [50, 99]).tolist()
-        return [
-            *(
-                f"{case.nodes}{' and a flood' * case.flood}",
-                case.sources,
-                f"{case.speed or 1:g}x",
-                round((fleet.sent - sent) / steps),
-            ),
-            *(100 * share, *timing, len(errors) / steps, float(np.median(errors)) if errors else ""),
-            *(round(resident_megabytes(service.pid)), round(shed), fleet.sent - stored),
-        ]
+        stored = sum(m.node != "flood" for m in stored_measurements(fleet.site, as_sent=True))
+        median, worst = ["", ""] if case.speed else np.percentile(latencies, [50, 99]).tolist()
+        return {
+            "Nodes": f"{case.nodes}{' and a flood' * case.flood}",
+            "Sources": case.sources,
+            "Pace": f"{case.speed or 1:g}x",
+            "Bearings a step": round((fleet.sent - sent) / steps),
+            "% of a core": 100 * share,
+            "Median ms": median,
+            "99th percentile ms": worst,
+            "Tracks a step": len(errors) / steps,
+            "Median error m": float(np.median(errors)) if errors else "",
+            "MB": round(resident_megabytes(service.pid)),
+            "Shed": round(_scrape(fleet.site)["shed"]),
+            "Not stored": fleet.sent - stored,
+        }
 
 
 def run(*, quick: bool, plots: Path) -> None:
@@ -224,5 +220,4 @@ def run(*, quick: bool, plots: Path) -> None:
         rows = [_measure(case, 5 if quick else 200 if case.speed else 100, cores) for case in cases]
     finally:
         os.sched_setaffinity(0, cores)
-    header = ["Nodes", "Sources", "Pace", "Bearings a step", "% of a core", "Median ms", "99th percentile ms"]
-    print_table([*header, "Tracks a step", "Median error m", "MB", "Shed", "Not stored"], rows)
+    print_table(list(rows[0]), [list(row.values()) for row in rows])

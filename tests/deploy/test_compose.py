@@ -14,10 +14,11 @@ from urllib.parse import urlencode
 import pytest
 import yaml
 
+from soundpost_common.addresses import free_ports
 from soundpost_common.keys import exposures
 from soundpost_common.site import load_site
-from support.deployed import CHECKOUT, fetch, started
-from support.system import eventually, free_ports, program
+from support.link import get
+from support.system import CHECKOUT, eventually, program, started
 
 COMPOSE = CHECKOUT / "docker-compose.yml"
 SERVICES = yaml.safe_load(COMPOSE.read_text())["services"]
@@ -29,6 +30,12 @@ SHORTER = {"duration = 900": "duration = 15", "_interval: 15s": "_interval: 1s"}
 def mounts(name):
     """The source of each of a service's volumes, by its path in the container."""
     return {volume.split(":")[1]: volume.split(":")[0] for volume in SERVICES[name]["volumes"]}
+
+
+def fetch(port, route, **headers):
+    """A page, or nothing while it is refused or not served."""
+    reply = get(f"127.0.0.1:{port}", route, **headers)
+    return reply[2] if reply and reply[0] == 200 else ""
 
 
 class Stack:
@@ -127,7 +134,7 @@ def check_every_query(stack):
 
 def test_the_compose_file_is_valid(tmp_path):
     command = [program("docker-compose", "docker-compose"), "-f", COMPOSE, "config", "--quiet"]
-    with started(command, DOCKER_HOST=f"unix://{tmp_path}/no-engine") as process:
+    with started(command, {"DOCKER_HOST": f"unix://{tmp_path}/no-engine"}) as process:
         assert process.wait(100) == 0
 
 

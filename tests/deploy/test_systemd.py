@@ -9,8 +9,8 @@ from pathlib import Path
 
 import pytest
 
-from support.deployed import CHECKOUT, fusion_table, started
-from support.system import free_ports, program
+from support.link import write_site
+from support.system import CHECKOUT, program, started
 
 UNITS = ["soundpost-fusion.service", "soundpost-node@.service"]
 MAX_EXPOSURE = 20  # tenths, on systemd-analyze's scale of 0 to 10; a unit without hardening scores over 9
@@ -33,8 +33,7 @@ def test_systemd_accepts_the_unit_and_finds_it_confined(tmp_path, name):
 
 @pytest.mark.parametrize("name", UNITS)
 def test_the_command_feeds_the_watchdog_with_no_peer_and_no_sound_card(tmp_path, name):
-    node = '[[node]]\nid = "gate"\nposition = [0, 0]\ndevice = "not plugged in"\n'
-    (tmp_path / "site.toml").write_text(fusion_table(*free_ports(3)) + node)
+    write_site(tmp_path, [{"id": "gate", "position": [0, 0], "device": "not plugged in"}])
     (tmp_path / "card.json").write_text("{}")
     card = {"PYTHONPATH": str(CHECKOUT / "tests/support/fake_portaudio"), "FAKE_CARD": str(tmp_path / "card.json")}
     settings = dict(re.findall(r"^(\w+)=(.*)$", installed(name), re.MULTILINE))
@@ -43,7 +42,7 @@ def test_the_command_feeds_the_watchdog_with_no_peer_and_no_sound_card(tmp_path,
     with tempfile.TemporaryDirectory() as short, socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
         manager.bind(f"{short}/notify")
         manager.settimeout(float(settings["WatchdogSec"]))
-        with started(line.removesuffix("$OPTIONS").split(), NOTIFY_SOCKET=manager.getsockname(), **card) as process:
+        with started(line.removesuffix("$OPTIONS").split(), card | {"NOTIFY_SOCKET": manager.getsockname()}) as process:
             assert [manager.recv(100) for _ in range(4)] == [b"READY=1", *[b"WATCHDOG=1"] * 3]
             process.terminate()
             assert process.wait(60) == 0

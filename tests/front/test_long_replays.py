@@ -17,6 +17,7 @@ import soundfile
 
 from soundpost import measure, replay
 from soundpost.offline import recordings, spans, workers
+from soundpost_common.addresses import free_ports
 from soundpost_common.errors import InputError
 from soundpost_common.records import as_dict
 from soundpost_common.site import load_site
@@ -24,7 +25,7 @@ from soundpost_common.wire import as_sent
 from soundpost_node.audio.files import open_recording
 from soundpost_node.pipeline import Pipeline
 from support.arrays import delays, hiss, noise, ring, run
-from support.system import eventually, free_ports
+from support.system import eventually
 
 RATE, SECONDS, MICS = 2000, 100, ring(4, 1.0)
 START = 1_780_000_150.25  # the recordings straddle the edge of a span, 49.75 s in

@@ -20,13 +20,14 @@ from pydantic import BaseModel
 
 import soundpost
 from soundpost.cli import build_app
+from soundpost_common.addresses import free_ports
 from soundpost_common.site.entries import NodeSurvey, ZoneSurvey
 from soundpost_common.site.general import GeneralSettings
 from soundpost_common.site.load import SECTIONS
 from soundpost_common.site.presets import PRESETS
 from soundpost_common.site.zone import Zone
 from support.link import get, process, recorded_site
-from support.system import eventually, free_ports
+from support.system import eventually
 
 
 def released(*kinds):

@@ -10,11 +10,12 @@ import pytest
 from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
+from soundpost_common.addresses import free_ports
 from soundpost_common.errors import InputError
 from soundpost_common.site import Site
 from soundpost_common.site.mqtt import MqttSettings
 from soundpost_fusion.mqtt import MqttPublisher
-from support.system import eventually, free_ports, program
+from support.system import eventually, program
 
 
 class Broker:

@@ -10,7 +10,7 @@ import zmq.utils.monitor
 
 from soundpost.stored import stored_measurements
 from soundpost_common import wire
-from soundpost_common.addresses import Address
+from soundpost_common.addresses import Address, free_ports
 from soundpost_common.errors import InputError
 from soundpost_common.keys import FUSION_TOKEN, Keys, exposures, refuse_exposure
 from soundpost_fusion.service import gateway
@@ -18,7 +18,7 @@ from soundpost_fusion.service.gateway import Gateway
 from soundpost_fusion.service.run import run_fusion
 from soundpost_fusion.service.tally import Tally
 from support.link import EPOCH, acknowledgement, bearing, client, fusion, get, make_site, metric, report
-from support.system import eventually, free_ports, soundpost
+from support.system import eventually, soundpost
 
 ONE = report([bearing("a", EPOCH)])
 

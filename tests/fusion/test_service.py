@@ -7,19 +7,18 @@ import signal
 import socket
 import subprocess
 import time
-from contextlib import ExitStack, closing
+from contextlib import closing
 from pathlib import Path
 from types import SimpleNamespace
 
-import msgpack
 import numpy as np
 import pytest
 import soundfile
-import zmq
 
 import soundpost
 from soundpost.stored import stored_estimates, stored_measurements
 from soundpost_common import wire
+from soundpost_common.addresses import free_ports
 from soundpost_common.errors import InputError
 from soundpost_common.keys import Keys
 from soundpost_common.records import as_dict
@@ -32,16 +31,16 @@ from support.link import (
     EPOCH,
     PLACES,
     bearing,
-    client,
     fusion,
     get,
     in_thread,
     make_site,
     metric,
     process,
+    published_live,
     recorded_site,
 )
-from support.system import eventually, free_ports, program
+from support.system import eventually, program
 
 
 def measured(site, node=None):
@@ -58,19 +57,7 @@ def test_the_live_service_gives_what_replay_gives(tmp_path):
     Keys(site).make()
     expected = [as_dict(estimate) for estimate in soundpost.replay(site)]
     assert sum(record["kind"] == "track" for record in expected) > 10
-    with ExitStack() as stack:
-        subscriber = stack.enter_context(client(zmq.SUB, site.fusion.publish, subscribe=b"", reconnect_ivl=10))
-        service = stack.enter_context(process("fusion", site.path))
-        eventually(lambda: get(site.fusion.http, "/healthz"))
-        nodes = [
-            stack.enter_context(process("node", site.path, name, "--speed", speed))
-            for name, speed in zip(PLACES, (10, 40, 1000), strict=True)
-        ]
-        assert [node.wait(120) for node in nodes] == [0, 0, 0]
-        frames = [subscriber.recv_multipart() for _ in expected]
-        service.terminate()
-        assert service.wait(60) == 0
-    assert [(kind.decode(), msgpack.unpackb(body)) for kind, body in frames] == [(r["kind"], r) for r in expected]
+    assert published_live(site, (10, 40, 1000), len(expected)) == [(record["kind"], record) for record in expected]
     assert sorted(json.dumps(as_dict(e)) for e in stored_estimates(site)) == sorted(map(json.dumps, expected))
     assert list(stored_measurements(site)) == measured(site)
 
@@ -121,11 +108,13 @@ def test_a_recording_gives_the_same_measurements_at_any_speed(tmp_path):
 @pytest.mark.parametrize(("arguments", "number"), [(["fusion"], signal.SIGINT), (["node", "a"], signal.SIGTERM)])
 def test_systemd_is_told_and_a_signal_stops_cleanly(tmp_path, arguments, number):
     site, name = recorded_site(tmp_path, seconds=3), f"soundpost-test-{os.getpid()}"
-    environment = os.environ | {"NOTIFY_SOCKET": f"@{name}"}
+    environment = {"NOTIFY_SOCKET": f"@{name}"}
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
         systemd.bind(f"\0{name}")
         systemd.settimeout(60)
-        with process(arguments[0], site.path, *arguments[1:], env=environment, stderr=subprocess.PIPE) as service:
+        with process(
+            arguments[0], site.path, *arguments[1:], environment=environment, stderr=subprocess.PIPE
+        ) as service:
             assert [systemd.recv(99), systemd.recv(99)] == [b"READY=1", b"WATCHDOG=1"]
             service.send_signal(number)
             assert service.wait(60) == 0 and b"Traceback" not in service.stderr.read()

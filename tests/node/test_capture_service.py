@@ -12,9 +12,9 @@ from soundpost_common.site import load_site
 from soundpost_node.audio.block import Block
 from soundpost_node.audio.files import open_recording
 from soundpost_node.audio.recorder import Recorder
-from support.deployed import fusion_table, metric, started
+from support.link import get, metric, process, write_site
 from support.pulse import RATE, pulse_server
-from support.system import SOUNDPOST, eventually, free_ports, soundpost
+from support.system import eventually, soundpost
 
 MICS = np.array([[0, 0.4], [0.35, 0.05], [0.1, -0.35], [-0.35, -0.1]])
 ARRAY = f"mics = {MICS.tolist()}\n"
@@ -41,27 +41,27 @@ def far_source(bearing):
 
 
 def test_a_live_node_outlasts_its_device_and_its_recording_replays(tmp_path):
-    *_, http = ports = free_ports(3)
-    node = f'id = "gate"\nposition = [0, 0]\n{ARRAY}channels = [2, 3, 4, 5]\ndevice = "pulse"\nrate = {RATE}\n'
-    (site := tmp_path / "site.toml").write_text(f'{fusion_table(*ports)}[[node]]\n{node}audio = "kept"\n')
-    command = [*SOUNDPOST, "node", site, "gate", "--record", tmp_path / "kept"]
+    gate = {"id": "gate", "position": [0, 0], "mics": MICS.tolist(), "channels": [2, 3, 4, 5]}
+    made = write_site(tmp_path, [gate | {"device": "pulse", "rate": RATE, "audio": "kept"}])
+    site, http = made.path, made.fusion.http
     with (
         pulse_server() as server,
-        started([*SOUNDPOST, "fusion", site]),
-        started(command, **server.environment) as process,
+        process("fusion", site),
+        process("node", site, "gate", "--record", tmp_path / "kept", environment=server.environment) as node,
     ):
+        eventually(lambda: get(http, "/healthz"))
         for bearing in (70, 200):
-            eventually(lambda: metric(http, "soundpost_node_problems"))
-            enough = metric(http, "soundpost_measurements_total") + 5
+            eventually(lambda: metric(http, "node_problems"))
+            enough = metric(http, "measurements_total") + 5
             server.kill()
             server.start()
             server.play(far_source(bearing))
-            eventually(lambda enough=enough: metric(http, "soundpost_measurements_total") >= enough, 100)
+            eventually(lambda enough=enough: metric(http, "measurements_total") >= enough, 100)
             if bearing == 70:
                 server.kill()
-        eventually(lambda: metric(http, "soundpost_audio_gaps_total", cause="stall"))
-        process.terminate()
-        assert process.wait(60) == 0
+        eventually(lambda: metric(http, "audio_gaps_total", cause="stall"))
+        node.terminate()
+        assert node.wait(60) == 0
     stored = soundpost("export", site, "--measurements", "--format", "jsonl").stdout
     live = [(record["time"], record["bearing"]) for record in map(json.loads, stored.splitlines())]
     again = [(each.time, each.bearing) for each in measure(site)]

@@ -17,11 +17,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from soundpost_common.addresses import free_ports
 from soundpost_common.errors import InputError
 from soundpost_common.geodesy import Frame
 from soundpost_common.site import Node, Site
 from soundpost_node.poses import open_poses
-from support.system import eventually, free_ports, program
+from support.system import eventually, program
 
 SITE = Site(frame=Frame(0.0, 0.0, 100.0))
 EAST_DEGREE, NORTH_DEGREE = 111319.49, 110574.28  # metres, on the equator of WGS 84

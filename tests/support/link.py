@@ -1,38 +1,46 @@
 """Sites, stand-in nodes and running services, for the tests of the link."""
 
-import json
 import math
-import subprocess
 import threading
-import urllib.error
 import urllib.request
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
+import msgpack
 import numpy as np
 import soundfile
+import tomli_w
 import zmq
 from prometheus_client.parser import text_string_to_metric_families
 
 from soundpost_common import wire
+from soundpost_common.addresses import free_ports
 from soundpost_common.records import Bearing
 from soundpost_common.site import load_site
-from support.system import SOUNDPOST, eventually, free_ports
+from support.system import SOUNDPOST, eventually, started
 
 EPOCH = 1_780_000_000.0
 PLACES = {"a": (0.0, 0.0), "b": (80.0, 0.0), "c": (30.0, 70.0)}
 MICS = [[math.sin(k * 2 * math.pi / 5), math.cos(k * 2 * math.pi / 5)] for k in range(5)]
 
 
-def make_site(folder, node_keys=None, **fusion):
-    """Three arrays, and addresses that are free."""
+def free_addresses():
+    """The keys of a [fusion] table."""
     listen, publish, http = (f"127.0.0.1:{port}" for port in free_ports(3))
-    fusion = {"listen": f"tcp://{listen}", "publish": f"tcp://{publish}", "http": http} | fusion
-    tables = [("[fusion]", fusion), ("[bearing]", {"band": [40, 400]})]
-    for name, place in PLACES.items():
-        tables.append(("[[node]]", {"id": name, "position": place, "mics": MICS} | (node_keys or {}).get(name, {})))
-    lines = [line for title, keys in tables for line in (title, *(f"{k} = {json.dumps(v)}" for k, v in keys.items()))]
-    (folder / "site.toml").write_text("\n".join(lines) + "\n")
+    return {"listen": f"tcp://{listen}", "publish": f"tcp://{publish}", "http": http}
+
+
+def write_site(folder, nodes, bearing=None, **fusion):
+    """A site of these nodes, with addresses that are free."""
+    tables = {"fusion": free_addresses() | fusion, "bearing": bearing or {}, "node": nodes}
+    (folder / "site.toml").write_text(tomli_w.dumps(tables))
     return load_site(folder / "site.toml")
+
+
+def make_site(folder, node_keys=None, **fusion):
+    """Three arrays."""
+    keys = node_keys or {}
+    nodes = [{"id": name, "position": place, "mics": MICS} | keys.get(name, {}) for name, place in PLACES.items()]
+    return write_site(folder, nodes, {"band": [40, 400]}, **fusion)
 
 
 def source_at(seconds):
@@ -66,14 +74,26 @@ def report(measurements, progress=None, first=1, last=False):
     return wire.encode(wire.Report(first, [wire.pack(m) for m in measurements], progress, last))
 
 
-@contextmanager
 def process(*arguments, **keywords):
     """A command in the background, which is killed at the end."""
-    with subprocess.Popen([*SOUNDPOST, *map(str, arguments)], **keywords) as running:
-        try:
-            yield running
-        finally:
-            running.kill()
+    return started([*SOUNDPOST, *arguments], **keywords)
+
+
+def published_live(site, speeds, count):
+    """The first (kind, record) pairs that a subscriber gets while real processes play every node, each at its speed."""
+    with ExitStack() as stack:
+        subscriber = stack.enter_context(client(zmq.SUB, site.fusion.publish, subscribe=b"", reconnect_ivl=10))
+        service = stack.enter_context(process("fusion", site.path))
+        eventually(lambda: get(site.fusion.http, "/healthz"))
+        nodes = [
+            stack.enter_context(process("node", site.path, node.id, "--speed", speed))
+            for node, speed in zip(site.nodes, speeds, strict=True)
+        ]
+        assert [node.wait(120) for node in nodes] == [0] * len(nodes)
+        frames = [subscriber.recv_multipart() for _ in range(count)]
+        service.terminate()
+        assert service.wait(60) == 0
+    return [(kind.decode(), msgpack.unpackb(body)) for kind, body in frames]
 
 
 @contextmanager

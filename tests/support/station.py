@@ -6,6 +6,7 @@ import time
 import urllib.request
 from contextlib import ExitStack, closing, contextmanager
 
+from soundpost_common.addresses import free_ports
 from soundpost_common.records import Bearing, Track
 from soundpost_common.site import load_site
 from soundpost_fusion.live import Judged, Live, NodeStatus
@@ -13,7 +14,6 @@ from soundpost_fusion.store import store_path
 from soundpost_fusion.store.writer import Checkpoint, Store
 from soundpost_fusion.web.app import build_app
 from soundpost_fusion.web.server import serving
-from support.system import free_ports
 
 T0 = 1_780_000_000  # 20:26:40 UTC
 PLACES = {"gate": (-100, -50), "barn": (100, -50), "mill": (0, 100)}

@@ -1,15 +1,16 @@
-"""Real processes, ports and Debian packages."""
+"""Real processes and Debian packages."""
 
 import os
 import shutil
-import socket
 import subprocess
 import sys
 import time
-from contextlib import ExitStack
+from contextlib import contextmanager
+from pathlib import Path
 
 import pytest
 
+CHECKOUT = Path(__file__).parents[2]
 SOUNDPOST = [sys.executable, "-m", "soundpost"]
 
 
@@ -17,6 +18,18 @@ def soundpost(*arguments, **keywords):
     """Run a command to its end."""
     command = [*SOUNDPOST, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=300, check=False, **keywords)
+
+
+@contextmanager
+def started(command, environment=None, **keywords):
+    """A process that finds this installation's `soundpost`, and is killed at the end if it still runs."""
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    variables = os.environ | {"PATH": path} | (environment or {})
+    with subprocess.Popen(list(map(str, command)), env=variables, **keywords) as running:
+        try:
+            yield running
+        finally:
+            running.kill()
 
 
 def unavailable(reason):
@@ -27,11 +40,6 @@ def unavailable(reason):
 def program(name, package):
     """The path of a program from a Debian package."""
     return shutil.which(name, path=os.environ["PATH"] + ":/usr/sbin") or unavailable(f"needs Debian's {package}")
-
-
-def free_ports(count):
-    with ExitStack() as stack:
-        return [stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)]
 
 
 def eventually(condition, seconds=60):
