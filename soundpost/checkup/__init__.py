@@ -7,7 +7,8 @@ from pathlib import Path
 
 from soundpost.checkup.audio import check_poses, check_recording, check_timing, files_of
 from soundpost.checkup.findings import AudioFile, Checkup, Finding, named
-from soundpost.checkup.layout import check_layout, check_nodes, check_zones
+from soundpost.checkup.layout import check_layout
+from soundpost.checkup.nodes import check_nodes
 from soundpost_common.errors import InputError
 from soundpost_common.keys import exposures
 from soundpost_common.site import Site, as_site
@@ -39,7 +40,7 @@ def check_site(site: Site | Path | str) -> Checkup:
             findings.append(Finding("warning" if node.device else "error", str(error)))
         findings += check_poses(site, node, recordings.get(node.id))
     rates = {file.node: file.rate for file in sorted(files, key=lambda file: -file.rate)}
-    findings += [*check_timing(site, recordings), *check_nodes(site, rates), *check_layout(site), *check_zones(site)]
+    findings += [*check_timing(site, recordings), *check_nodes(site, rates), *check_layout(site)]
     findings += [*_check_sources(site, files), *_check_service(site)]
     return Checkup(site, tuple(files), tuple(sorted(dict.fromkeys(findings), key=lambda one: _LEVELS.index(one.level))))
 

@@ -1,10 +1,6 @@
 """The whole system on one computer: a simulated site, with a real process for each node and one for fusion."""
 
 import http.client
-import os
-import socket
-import subprocess
-import sys
 import threading
 import time
 import tomllib

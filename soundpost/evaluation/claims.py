@@ -22,6 +22,7 @@ from soundpost_common.text import read_text
 
 _NAMES: Names = {**WHEN, **PLACE, **dict.fromkeys(("kind", "track", "cov", "speed", "v_east", "v_north"), ())}
 _FRAME_TOLERANCE = 0.5  # metres by which an estimate's two kinds of coordinate may disagree
+_FRAME_REACH, _FRAME_LATITUDE = 1e5, 89.0  # metres and degrees beyond which an origin is not worked out
 _LARGEST = 1e9  # no coordinate, speed or standard deviation is this large, and its square cannot overflow
 
 
@@ -124,11 +125,13 @@ def _covariance(row: Row) -> Floats:
 def implied_frame(claims: Iterable[Claim]) -> Frame | None:
     """The site's origin, from estimates that have both metres and degrees. Its height cannot be known, and is NaN."""
     placed = [(claim.position[:2], claim.globe) for claim in claims if claim.globe]
-    if not placed or abs(placed[0][0]).max() > 1e5 or abs(placed[0][1][0]) > 89:
+    if not placed:
         return None
     metres, globe = placed[0]
+    if abs(metres).max() > _FRAME_REACH or abs(globe[0]) > _FRAME_LATITUDE:
+        return None
     frame = Frame(*globe, math.nan)
-    for _ in range(12):
+    for _ in range(12):  # each round moves the origin by what the first estimate still misses
         latitude, longitude = frame.to_globe(*metres)
         frame = Frame(frame.latitude + globe[0] - latitude, frame.longitude + globe[1] - longitude, math.nan)
     agree = all(math.dist(frame.to_metres(*globe), metres) < _FRAME_TOLERANCE for metres, globe in placed[::50])

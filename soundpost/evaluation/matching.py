@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -93,45 +93,55 @@ def _match_once(kind: str, claims: Sequence[Claim], sources: Sequence[TrueSource
 
 def _match_moving(kind: str, claims: Sequence[Claim], sources: Sequence[TrueSource], gate: float) -> Matching:
     """Tracks, fixes and passes, against where each source was at their times."""
-    total = len(claims)
-    claims = sorted((claim for claim in claims if not math.isnan(claim.time)), key=lambda claim: claim.time)
+    timed = sorted((claim for claim in claims if not math.isnan(claim.time)), key=lambda claim: claim.time)
+    options, scored = _options(timed, sources, gate)
+    period = _period(timed) if kind != "pass" else None
+    paired = _pair_in_turn(timed, options, scored, period or _EVENT_SLACK, gate)
+    tracks: dict[object, list[int]] = defaultdict(list)
+    for row in scored:
+        tracks[row if timed[row].track is None else timed[row].track].append(row)
+    matches, false = [], 0
+    for rows in tracks.values():
+        hits = sum(row in paired for row in rows)
+        if kind == "fix" and not hits and options[rows[0]]:
+            matches.append(min(options[rows[0]].values(), key=lambda option: option.distance))
+        elif 2 * hits < len(rows):
+            false += 1
+        else:
+            matches += _along(rows, paired, options)
+    matches.sort(key=lambda found: found.claim.time)
+    return Matching(kind, len(claims), sources, matches, false, len(claims) - len(scored), period)
+
+
+def _options(
+    claims: Sequence[Claim], sources: Sequence[TrueSource], gate: float
+) -> tuple[list[dict[int, Match]], list[int]]:
+    """Each claim against every source whose place is then known, by its number; and the claims that can be scored."""
     times = np.array([claim.time for claim in claims])
     options: list[dict[int, Match]] = [{} for _ in claims]
-    scored = np.ones(len(claims), bool)
+    known = np.ones(len(claims), bool)
     if sources:
         first, last = min(source.times[0] for source in sources), max(source.times[-1] for source in sources)
-        scored = (times >= first - EDGE) & (times <= last + EDGE)
+        known = (times >= first - EDGE) & (times <= last + EDGE)
     for number, source in enumerate(sources):
         rows = np.flatnonzero(source.spans(times))
         for row, place, speed in zip(rows.tolist(), *source.at(times[rows]), strict=True):
             if math.isnan(speed):
-                scored[row] = False  # in a gap of the log, an estimate is neither right nor wrong
+                known[row] = False  # in a gap of the log, an estimate is neither right nor wrong
             else:
                 claim = claims[row]
                 options[row][number] = Match(claim, source, claim.position - place, False, claim.speed - speed)
-    period = _period(claims) if kind != "pass" else None
-    rows_scored = [
-        row for row, own in enumerate(options) if scored[row] or any(each.distance <= gate for each in own.values())
-    ]
-    paired = _pair_in_turn(claims, options, rows_scored, period or _EVENT_SLACK, gate)
-    tracks: dict[object, list[int]] = defaultdict(list)
-    for row in rows_scored:
-        tracks[row if claims[row].track is None else claims[row].track].append(row)
-    matches, false = [], 0
-    for own in tracks.values():
-        hits = [row for row in own if row in paired]
-        if kind == "fix" and not hits and options[own[0]]:
-            matches.append(min(options[own[0]].values(), key=lambda option: option.distance))
-        elif 2 * len(hits) < len(own):
-            false += 1
-        else:
-            number = paired[hits[0]]
-            for row in own:  # where a true track strays, it still counts against the source that it last followed
-                number = paired.get(row, number)
-                if option := options[row].get(number):
-                    matches.append(replace(option, near=row in paired))
-    matches.sort(key=lambda found: found.claim.time)
-    return Matching(kind, total, sources, matches, false, total - len(rows_scored), period)
+    near = [any(each.distance <= gate for each in own.values()) for own in options]
+    return options, [row for row in range(len(claims)) if known[row] or near[row]]
+
+
+def _along(rows: Sequence[int], paired: dict[int, int], options: Sequence[dict[int, Match]]) -> Iterator[Match]:
+    """The matches of a true track. Where it strays, it still counts against the source that it last followed."""
+    number = next(paired[row] for row in rows if row in paired)
+    for row in rows:
+        number = paired.get(row, number)
+        if option := options[row].get(number):
+            yield replace(option, near=row in paired)
 
 
 def _pair_in_turn(

@@ -22,6 +22,8 @@ from soundpost_common.times import format_time
 log = logging.getLogger(__name__)
 
 DEFAULT_GATE = 50.0
+_NEAR_IN_TIME = 2.0  # seconds by which all estimates may miss the truth before its time zone is doubted
+_JITTER = 1.5  # periods between two estimates that are not yet a gap
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,7 +105,7 @@ def compare(
         kinds.add("track")
     times = [claim.time for claim in claims if not math.isnan(claim.time)]
     first, last = waypoints.times[0], waypoints.times[-1]
-    if times and kinds != {"source"} and (max(times) < first - 2 or min(times) > last + 2):
+    if times and kinds != {"source"} and (max(times) < first - _NEAR_IN_TIME or min(times) > last + _NEAR_IN_TIME):
         spans = map(format_time, (first, last, min(times), max(times)))
         log.warning("%s runs from %s to %s, but the estimates from %s to %s. Check its time zone.", truth, *spans)
     return [
@@ -159,7 +161,7 @@ def _followed(matches: Sequence[Match], period: float) -> float:
     if not matches:
         return 0.0
     steps = np.diff([each.claim.time for each in matches])
-    return min(float(np.where(steps <= 1.5 * period, steps, period).sum()) + period, matches[0].source.duration)
+    return min(float(np.where(steps <= _JITTER * period, steps, period).sum()) + period, matches[0].source.duration)
 
 
 def _inside(found: Match) -> bool:

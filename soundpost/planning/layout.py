@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-import matplotlib.path
 import numpy as np
 
 from soundpost.planning.coverage import Coverage, Kind, Sensing, best_place, least_error
@@ -93,6 +92,8 @@ def _grid(site: Site, max_range: float) -> tuple[Floats, Floats, Mask]:
     east, north = (np.arange(side.min() - margin, side.max() + margin + step / 2, step) for side in corners.T)
     if not site.zones:
         return east, north, np.ones((len(north), len(east)), bool)
+    import matplotlib.path  # slow to load, which --help should not be
+
     cells = np.stack(np.meshgrid(east, north), -1).reshape(-1, 2)
     area = np.zeros(len(cells), bool)
     for zone in site.zones:

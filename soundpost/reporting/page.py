@@ -14,7 +14,7 @@ from soundpost.offline.recordings import Progress
 from soundpost.output.pages import markup
 from soundpost.output.pages.figures import image, styled
 from soundpost.reporting import plots, tables
-from soundpost.reporting.plots import TimeAxis
+from soundpost.reporting.clock import TimeAxis
 from soundpost.reporting.run import Run, replayed, stored
 from soundpost.reporting.spectrogram import spectrogram
 from soundpost_common.errors import InputError
@@ -27,6 +27,8 @@ from soundpost_fusion.web.page import standalone_map
 from soundpost_node.detectors.bearing.array import usable_band
 
 _MOST_NODES = 12  # that get plots of their own
+_MOST_NOTES = 20
+_LEAST_SHOWN = 250.0  # hertz of a spectrogram
 _MOST_PLAYED = 20_000  # estimates, and as many measurements, in the map that plays back: about 15 MB
 _TITLES = {"bearing": "Bearings", "doppler": "Frequencies", "arrival": "Arrivals"}
 
@@ -101,7 +103,7 @@ def _headlines(run: Run, found: dict[str, tables.Rows], matchings: Sequence[Matc
     figures |= {
         title: f"{len(rows) - 1:,}" for title, rows in found.items() if title not in ("Zones", "Heading errors")
     }
-    if fixes := plots.located(run, "fix"):
+    if fixes := run.located("fix"):
         figures["Fixes"] = f"{len(fixes):,}"
     for whole, *_ in map(scores_of, matchings):
         if whole.rmse is not None:
@@ -121,7 +123,7 @@ def _playback(run: Run) -> str:
         "stored": run.span,
         "opens_at": times[-1] if times else run.span[0],
         "estimates": [as_dict(estimate) for estimate in estimates],
-        "sources": [as_dict(source) for source in plots.located(run, "source")],
+        "sources": [as_dict(source) for source in run.sources()],
         "measurements": [judged_document(judged) for judged in heard],
     }
     return markup.embedded(standalone_map(recording), "The map, with a slider to play it back")
@@ -135,7 +137,7 @@ def _nodes(run: Run, clock: TimeAxis) -> Iterator[str]:
     yield markup.table(tables.nodes(run))
     for (kind, reason), count in run.refusals.most_common():
         yield markup.paragraph(f"No {kind}, {'once' if count == 1 else f'{count:,} times'}: {run.why[kind, reason]}.")
-    yield from map(markup.paragraph, run.notes[:20])
+    yield from map(markup.paragraph, run.notes[:_MOST_NOTES])
     for kind, title in _TITLES.items():
         sample = {node.id: own for node in run.site.nodes if (own := run.sample.get((node.id, kind)))}
         if not sample:
@@ -169,7 +171,9 @@ def _spectrograms(run: Run, clock: TimeAxis) -> Iterator[str]:
 def _highest(site: Site, node: Node) -> float:
     """Hertz up to which a node's audio is worth showing: somewhat past what its detectors use."""
     if "bearing" in node.detect:
-        return max(1.5 * (site.bearing.band or usable_band(node.mics, site.speed_of_sound))[1], 250.0)
-    if "doppler" in node.detect:
-        return max(8 * site.doppler.fundamental[1], 250.0)
-    return max(1.5 * site.transient.band[1], 250.0) if site.transient.band else 12_000.0
+        highest = 1.5 * (site.bearing.band or usable_band(node.mics, site.speed_of_sound))[1]
+    elif "doppler" in node.detect:
+        highest = 8 * site.doppler.fundamental[1]
+    else:
+        highest = 1.5 * site.transient.band[1]
+    return max(highest, _LEAST_SHOWN)

@@ -1,16 +1,12 @@
 """A report's figures."""
 
 import math
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from datetime import UTC, datetime, tzinfo
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MultipleLocator
 
 from soundpost.evaluation.matching import Matching
 from soundpost.output.pages.figures import (
@@ -26,90 +22,34 @@ from soundpost.output.pages.figures import (
     panels,
     short,
 )
-from soundpost.reporting.run import Run
+from soundpost.reporting.clock import TimeAxis
+from soundpost.reporting.run import RESIDUAL_UNITS, Run
 from soundpost.reporting.spectrogram import Spectrogram
 from soundpost_common.arrays import Floats
 from soundpost_common.ellipse import CHI_SQUARE_95, radius_95
-from soundpost_common.records import Bearing, Doppler, Located, Measurement, Source, Track
+from soundpost_common.records import Bearing, Doppler, Located, Measurement, Track
 from soundpost_fusion.live import Judged
 
-RESIDUAL_UNITS = {"bearing": ("°", 1.0), "arrival": ("ms", 1000.0), "doppler": ("Hz", 1.0)}
 _VERDICTS = {None: ("Not judged", "#9aa5b1", "."), True: ("Used", USED, "."), False: ("Rejected", REJECTED, "x")}
-_MARKS = {"fix": ("Fix", SOFT, ".", 20), "source": ("Still source", TRACKS[0], "o", 50)} | {
+_MARKS = {
+    "fix": ("Fix", SOFT, ".", 20),
+    "source": ("Still source", TRACKS[0], "o", 50),
     "event": ("Event", EVENT, "*", 130),
     "pass": ("Pass", PASS, "D", 40),
 }
-_TICKS = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10_800, 21_600, 43_200, 86_400)  # seconds
 _MOST_ELLIPSES = 150
 _RASTER_FROM = 300  # points, beyond which a plot is smaller as pixels
-
-
-@dataclass(frozen=True)
-class TimeAxis:
-    """The report's span, shown on the site's clock."""
-
-    start: float
-    end: float
-    zone: tzinfo = UTC
-
-    def text(self, time: float, style: str = "%Y-%m-%d %H:%M:%S") -> str:
-        return datetime.fromtimestamp(time, self.zone).strftime(style)
-
-    def apply(self, axes: Axes) -> None:
-        least = (self.end - self.start) / 4.5
-        step = next((step for step in _TICKS if step >= least), math.ceil(least / 86_400) * 86_400)
-        style = "%H:%M:%S" if step < 60 else "%H:%M" if step < 86_400 else "%d %b"
-        if self.end - self.start > 86_400 > step:
-            style = "%a %H:%M"
-        offset = datetime.fromtimestamp(self.start, self.zone).utcoffset()
-        axes.xaxis.set_major_locator(MultipleLocator(step, -offset.total_seconds() if offset else 0))
-        axes.xaxis.set_major_formatter(FuncFormatter(lambda time, _: self.text(time, style)))
-        axes.set_xlim(self.start, self.end)
-
-
-def tracks_of(run: Run) -> dict[int, list[Track]]:
-    tracks = defaultdict(list)
-    for estimate in run.estimates:
-        if isinstance(estimate, Track):
-            tracks[estimate.track].append(estimate)
-    return tracks
-
-
-def located(run: Run, kind: str) -> list[Located]:
-    """The estimates of one kind; of a still source, only the last."""
-    found = (each for each in run.estimates if isinstance(each, Located) and each.kind == kind)
-    return list({each.track if isinstance(each, Source) else -k: each for k, each in enumerate(found, 1)}.values())
 
 
 def overview(run: Run, matchings: Sequence[Matching]) -> Figure:
     """Everything that was located, over the truth if there is any."""
     figure = Figure(figsize=(WIDTH, 6.4))
     axes = figure.add_subplot()
-    for source in {id(source): source for found in matchings for source in found.sources}.values():
-        places = source.positions[:, :2].T
-        if source.is_still:
-            axes.scatter(places[0, 0], places[1, 0], 220, "none", edgecolors=INK, linewidths=0.8, label="True place")
-        else:
-            axes.plot(*places, color="#cfd6dc", linewidth=6, solid_capstyle="round", zorder=1, label="True path")
-    tracks = tracks_of(run)
-    stride = 1 + sum(map(len, tracks.values())) // _MOST_ELLIPSES
-    for number, track in tracks.items():
-        colour, places = TRACKS[(number - 1) % len(TRACKS)], np.array([each.position[:2] for each in track])
-        axes.plot(*places.T, color=colour, linewidth=1.4, label="Track", rasterized=stride > 20)
-        if len(tracks) <= _MOST_ELLIPSES:
-            _ellipses(axes, track[::stride], colour)
-            axes.plot(*places[-1], "o", color=colour, markersize=4)
-            axes.annotate(str(number), places[-1], (6, 4), textcoords="offset points", color=colour, weight="bold")
-    for kind, (label, colour, marker, size) in _MARKS.items():
-        if found := located(run, kind):
-            many, places = len(found) > _RASTER_FROM, np.array([each.position[:2] for each in found])
-            east, north = places.T
-            axes.scatter(east, north, size / (1 + 4 * many), colour, marker=marker, lw=0, label=label, rasterized=many)
-            _ellipses(axes, found[:: 1 + len(found) // _MOST_ELLIPSES], colour)
-    moving = {node.id for node in run.site.nodes if node.poses or node.gpsd}
-    for own in (own for (node, _), own in run.sample.items() if node in moving):
-        path = np.array([(each.measurement.east, each.measurement.north) for each in own])
-        axes.plot(*path.T, color=SOFT, linewidth=0.9, linestyle="--", label="Path of a node")
+    _draw_truth(axes, matchings)
+    _draw_tracks(axes, run.tracks())
+    for kind in _MARKS:
+        _draw_marks(axes, kind, run.located(kind))
+    _draw_moving_nodes(axes, run)
     draw_site(axes, run.site)
     axes.margins(0.08)
     axes.set_aspect("equal", "datalim")
@@ -117,13 +57,50 @@ def overview(run: Run, matchings: Sequence[Matching]) -> Figure:
     return figure
 
 
-def _ellipses(axes: Axes, estimates: Sequence[Located], colour: str) -> None:
+def _draw_truth(axes: Axes, matchings: Sequence[Matching]) -> None:
+    for source in {id(source): source for found in matchings for source in found.sources}.values():
+        places = source.positions[:, :2].T
+        if source.is_still:
+            axes.scatter(places[0, 0], places[1, 0], 220, "none", edgecolors=INK, linewidths=0.8, label="True place")
+        else:
+            axes.plot(*places, color="#cfd6dc", linewidth=6, solid_capstyle="round", zorder=1, label="True path")
+
+
+def _draw_tracks(axes: Axes, tracks: Mapping[int, Sequence[Track]]) -> None:
+    stride = 1 + sum(map(len, tracks.values())) // _MOST_ELLIPSES
+    for number, track in tracks.items():
+        colour, places = TRACKS[(number - 1) % len(TRACKS)], np.array([each.position[:2] for each in track])
+        axes.plot(*places.T, color=colour, linewidth=1.4, label="Track", rasterized=stride > 20)
+        if len(tracks) <= _MOST_ELLIPSES:
+            _draw_ellipses(axes, track[::stride], colour)
+            axes.plot(*places[-1], "o", color=colour, markersize=4)
+            axes.annotate(str(number), places[-1], (6, 4), textcoords="offset points", color=colour, weight="bold")
+
+
+def _draw_marks(axes: Axes, kind: str, found: Sequence[Located]) -> None:
+    if not found:
+        return
+    label, colour, marker, size = _MARKS[kind]
+    many = len(found) > _RASTER_FROM
+    east, north = np.array([each.position[:2] for each in found]).T
+    axes.scatter(east, north, size / (1 + 4 * many), colour, marker=marker, lw=0, label=label, rasterized=many)
+    _draw_ellipses(axes, found[:: 1 + len(found) // _MOST_ELLIPSES], colour)
+
+
+def _draw_moving_nodes(axes: Axes, run: Run) -> None:
+    moving = {node.id for node in run.site.nodes if node.moves}
+    for own in (own for (node, _), own in run.sample.items() if node in moving):
+        path = np.array([(each.measurement.east, each.measurement.north) for each in own])
+        axes.plot(*path.T, color=SOFT, linewidth=0.9, linestyle="--", label="Path of a node")
+
+
+def _draw_ellipses(axes: Axes, estimates: Sequence[Located], colour: str) -> None:
     values, vectors = np.linalg.eigh([np.array(each.cov)[:2, :2] for each in estimates])
-    short, long = 2 * np.sqrt(CHI_SQUARE_95 * np.maximum(values, 0)).T
-    angles, centres = np.degrees(np.arctan2(vectors[:, 1, 1], vectors[:, 0, 1])), [e.position[:2] for e in estimates]
-    style = {"facecolor": colour + "14", "edgecolor": colour + "55", "linewidth": 0.5}
-    shapes = EllipseCollection(long, short, angles, units="xy", offsets=centres, offset_transform=axes.transData)
-    shapes.set(**style)
+    minor, major = 2 * np.sqrt(CHI_SQUARE_95 * np.maximum(values, 0)).T
+    angles = np.degrees(np.arctan2(vectors[:, 1, 1], vectors[:, 0, 1]))
+    centres = [each.position[:2] for each in estimates]
+    shapes = EllipseCollection(major, minor, angles, units="xy", offsets=centres, offset_transform=axes.transData)
+    shapes.set(facecolor=colour + "14", edgecolor=colour + "55", linewidth=0.5)
     axes.add_collection(shapes, autolim=False)
 
 

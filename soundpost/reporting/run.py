@@ -3,14 +3,14 @@
 import itertools
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 from soundpost.offline.recordings import Progress, measure
 from soundpost.offline.stream import Refusals, run_engine
 from soundpost.stored import stored_estimates
 from soundpost_common.errors import InputError, NoEstimate
-from soundpost_common.records import Estimate, Measurement
+from soundpost_common.records import Estimate, Located, Measurement, Source, Track
 from soundpost_common.site import Site
 from soundpost_fusion.live import Judged
 from soundpost_fusion.options import Options
@@ -18,6 +18,7 @@ from soundpost_fusion.store import StoreReader, store_path
 from soundpost_fusion.store.schema import Identity, identity
 from soundpost_node.audio.files import Recording, open_recording
 
+RESIDUAL_UNITS = {"bearing": ("°", 1.0), "arrival": ("ms", 1000.0), "doppler": ("Hz", 1.0)}  # each with its factor
 MOST_MEASUREMENTS = 100_000  # that are kept to be plotted; more would only cover each other
 _MOST_ESTIMATES = 500_000
 _VERDICT_WITHIN = 600.0  # seconds after a measurement by which the engine has said its last word on it
@@ -67,6 +68,24 @@ class Run:
         for estimate in self.estimates:
             if estimate.time is not None:
                 self.cover(estimate.time)
+
+    def tracks(self) -> dict[int, list[Track]]:
+        """Each track's estimates, by its id."""
+        tracks = defaultdict(list)
+        for estimate in self.estimates:
+            if isinstance(estimate, Track):
+                tracks[estimate.track].append(estimate)
+        return tracks
+
+    def sources(self) -> list[Source]:
+        """The last estimate of each still source."""
+        return list({each.track: each for each in self.estimates if isinstance(each, Source)}.values())
+
+    def located(self, kind: str) -> Sequence[Located]:
+        """The estimates of one kind; of a still source, only the last."""
+        if kind == Source.kind:
+            return self.sources()
+        return [each for each in self.estimates if isinstance(each, Located) and each.kind == kind]
 
 
 class _Witness(Refusals):

@@ -26,6 +26,9 @@ _KNOT_RATE = 200  # travel times solved a second; a car at 10 m is then timed to
 _FASTEST_MACH = 0.8
 _HEADROOM = 1.5  # for the sum of peaks being found on a grid of times
 _WIND_CORNER = 20.0  # hertz above which wind noise falls by 6 dB an octave
+_GUSTINESS = 0.35  # RMS of the gusts, as a share of the steady wind noise
+_NOISE_CREST, _WIND_CREST = 6, 12  # peak over RMS that each stays under
+_SOURCE, _ERRORS, _NOISE, _WIND = range(4)  # the purposes of random numbers, each with a stream of its own
 
 
 @dataclass(frozen=True)
@@ -77,7 +80,7 @@ class Scene:
         self.emitters: dict[str, Emitter] = {}
         for source, place in scenario.sources:
             with place.about(""):
-                made = self.emitters[source.id] = emitter(source, recording, site.frame, self._key(0, source.id))
+                made = self.emitters[source.id] = emitter(source, recording, site.frame, self._key(_SOURCE, source.id))
                 self._check_speed(made.route)
 
     def position(self, source: str, times: Floats) -> Floats:
@@ -91,7 +94,7 @@ class Scene:
         listener = self.listeners[self.scenario.site.node(node).id]
         rate, total = self.recording.rate, self.frames
         step = max(rate // _KNOT_RATE, 1)
-        random = np.random.default_rng(self._key(2, node))
+        random = np.random.default_rng(self._key(_NOISE, node))
         gusts = self._wind_noise(listener)
         clipped = False
         for first in range(0, total, step * _KNOT_RATE):
@@ -121,9 +124,9 @@ class Scene:
             return self.recording.full_scale
         loudest = 0.0
         for listener in self.listeners.values():
-            peak = 6 * 10 ** (listener.noise / 20)
+            peak = _NOISE_CREST * 10 ** (listener.noise / 20)
             if self.recording.wind_noise is not None:
-                peak += 12 * 10 ** (self.recording.wind_noise / 20)
+                peak += _WIND_CREST * 10 ** (self.recording.wind_noise / 20)
             peak += sum(source.peak / self._closest(source, listener) for source in self.emitters.values())
             loudest = max(loudest, peak)
         return math.ceil(20 * math.log10(_HEADROOM * loudest))
@@ -148,7 +151,7 @@ class Scene:
         return self.seed, purpose, zlib.crc32(name.encode())
 
     def _listener(self, node: Node) -> Listener:
-        random = np.random.default_rng(self._key(1, node.id))
+        random = np.random.default_rng(self._key(_ERRORS, node.id))
         errors, actual, travel = self.scenario.errors, self.scenario.actual[node.id], self.scenario.travel[node.id]
         east, north, heading, offset, drift = random.standard_normal(5)
         mics = np.array(node.mics or [(0.0, 0.0, 0.0)] * len(node.channels))
@@ -171,12 +174,12 @@ class Scene:
         """Rumble that differs at each microphone, under gusts that they share."""
         if self.recording.wind_noise is None:
             return []
-        rate, key = self.recording.rate, self._key(3, listener.node.id)
-        gain = 10 ** (self.recording.wind_noise / 20) / math.sqrt(1 + 0.35**2)
+        rate, key = self.recording.rate, self._key(_WIND, listener.node.id)
+        gain = 10 ** (self.recording.wind_noise / 20) / math.sqrt(1 + _GUSTINESS**2)
         gusts = sounds.chunked(sounds.Harmonics(rate, 0.09, 5, 0.2, key), 4)
 
         def at_mic(number: int) -> sounds.Sound:
             rumble = sounds.Noise(rate, lambda hertz: hertz / (hertz**2 + _WIND_CORNER**2), (*key, number))
-            return lambda first, end: gain * (1 + 0.35 * gusts(first, end)) * rumble(first, end)
+            return lambda first, end: gain * (1 + _GUSTINESS * gusts(first, end)) * rumble(first, end)
 
         return [at_mic(number) for number in range(len(listener.mics))]

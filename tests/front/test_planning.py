@@ -73,6 +73,13 @@ def test_one_more_node_cannot_help_a_single_microphone(tmp_path):
     assert "no source can be located" in (tmp_path / "plan.html").read_text()
 
 
+def test_one_site_always_gives_the_same_page(tmp_path):
+    made = plan(site([(0, 0)], "transient"))
+    for name in ("first.html", "second.html"):
+        made.write(tmp_path / name)
+    assert (tmp_path / "first.html").read_bytes() == (tmp_path / "second.html").read_bytes()
+
+
 def test_a_uniform_line_has_its_textbook_beam():
     line = tuple((0.0, 0.5 * k, 0.0) for k in range(16))
     (beam,) = plan(site([(0, 0)], mics=line, bearing=BearingSettings(band=(342.9, 343.1)))).beams

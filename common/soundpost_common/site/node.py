@@ -43,3 +43,8 @@ class Node(Section):
     http: AddressText | None = None
     poses: Path | None = None
     gpsd: str | None = None
+
+    @property
+    def moves(self) -> bool:
+        """Whether its place comes from `poses` or `gpsd`."""
+        return bool(self.poses or self.gpsd)

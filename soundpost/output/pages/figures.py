@@ -27,6 +27,7 @@ def styled() -> Iterator[None]:
     """Draw inside this. Text is left for the browser to set, so names in any script show, and $ is no formula."""
     style: dict[Any, Any] = {
         "svg.fonttype": "none",
+        "svg.hashsalt": "soundpost",  # or the ids in a picture are random, and no two pages are alike
         "text.parse_math": False,
         "text.usetex": False,
         "font.size": 9.5,
