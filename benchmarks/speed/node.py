@@ -1,7 +1,6 @@
 """A whole node with all three detectors, 8 channels at 48 kHz: its detectors flat out, and its live processes."""
 
 import os
-import socket
 import tempfile
 import time
 from collections import Counter
@@ -18,6 +17,7 @@ from benchmarks._stations import start
 from benchmarks._waves import busy_sound, ring
 from benchmarks.tools import cpu_seconds, print_table
 from soundpost.stored import stored_measurements
+from soundpost_common.addresses import free_ports
 from soundpost_common.arrays import Floats
 from soundpost_common.site import Site, load_site
 from soundpost_node.audio.block import Block
@@ -33,14 +33,10 @@ _ARRAYS = {
 _SETTLING = 8  # seconds of a live run that are not counted
 
 
-def _free_address() -> str:
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return f"127.0.0.1:{server.getsockname()[1]}"
-
-
 def _site(folder: Path, radius: float, band: list[int] | None, detect: list[str], **source: object) -> Site:
     node = {"id": "a", "position": [0, 0], "mics": ring(8, radius).tolist(), "detect": detect, **source}
-    fusion = {"listen": f"tcp://{_free_address()}", "publish": f"tcp://{_free_address()}", "http": _free_address()}
+    listen, publish, http = (f"127.0.0.1:{port}" for port in free_ports(3))
+    fusion = {"listen": f"tcp://{listen}", "publish": f"tcp://{publish}", "http": http}
     tables = {"fusion": fusion, "bearing": {"band": band} if band else {}, "node": [node]}
     (folder / "site.toml").write_text(tomli_w.dumps(tables | {"doppler": {"fundamental": [35, 70]}}))
     return load_site(folder / "site.toml")
@@ -65,17 +61,21 @@ def _processor_seconds(processes: list[psutil.Process]) -> float:
     return sum(sum(process.cpu_times()[:2]) for process in processes)
 
 
-def _played(site: Site, samples: Floats, loops: int) -> float:
-    """Times real time of a real node that plays a WAV file to a real fusion service, once it has started."""
-    with soundfile.SoundFile(site.path.with_name("audio.wav"), "w", _RATE, samples.shape[1], "PCM_16") as file:
-        for _ in range(loops):
-            file.write(samples)
+def _played(site: Site, samples: Floats, minutes: int) -> float:
+    """Times real time of a real node that plays WAV files to a real fusion service, from its start to its exit."""
+    (folder := site.path.with_name("audio")).mkdir()
+    soundfile.write(folder / "00.wav", np.tile(samples, (60 * _RATE // len(samples), 1)), _RATE, "PCM_16")
+    for minute in range(1, minutes):
+        (folder / f"{minute:02}.wav").hardlink_to(folder / "00.wav")
     with ExitStack() as stack:
         stack.callback(stack.enter_context(start(site, "fusion")).terminate)
+        before = sum(os.times()[2:4])
         stack.callback((service := stack.enter_context(start(site, "node", "a", "--speed", 1000))).terminate)
-        before = sum(os.times()[2:4]) + _processor_seconds([psutil.Process(service.pid)])
         assert service.wait(300) == 0
-        return loops * len(samples) / _RATE / (sum(os.times()[2:4]) - before)
+        seconds = sum(os.times()[2:4]) - before
+    kinds = Counter(found.kind for found in stored_measurements(site))
+    assert len(kinds) == len(_DETECTORS) and kinds["bearing"] >= 59 * minutes, f"only {kinds} were stored"
+    return 60 * minutes / seconds
 
 
 def _live(site: Site, samples: Floats, seconds: float) -> list[object]:
@@ -109,8 +109,8 @@ def run(*, quick: bool, plots: Path) -> None:
             choices = [_DETECTORS, *([detector] for detector in _DETECTORS)]
             sites = [_site(Path(live), *array, detect) for detect in choices]
             detectors.append([name, *(_flat_out(site, samples, 2 if quick else 10) for site in sites)])
-            site = _site(Path(played), *array, _DETECTORS, audio="audio.wav", start=1_780_000_000)
-            speed = _played(site, samples, 3 if quick else 30)
+            site = _site(Path(played), *array, _DETECTORS, audio="audio", start=1_780_000_000)
+            speed = _played(site, samples, 2 if quick else 30)
             site = _site(Path(live), *array, _DETECTORS, device="card")
             nodes.append([name, speed, *_live(site, samples, 4 if quick else 20)])
     print_table(["Array", "Times real time", "Live: % of a core", "MB", "Ready after, s", "Of which CPU, s"], nodes)

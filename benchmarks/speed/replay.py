@@ -28,10 +28,11 @@ def _record(folder: Path, hours: float) -> Path:
     sound = rng.normal(size=_LOOP * _RATE) * (np.arange(_LOOP * _RATE) < _HEARD * _RATE)
     for name, place in _PLACES.items():
         loop = recorded(rng, plane_wave(sound, _RATE, np.array(RING), np.degrees(np.arctan2(*(_SOURCE - place)))))
-        with soundfile.SoundFile(folder / f"{name}.wav", "w", _RATE, len(RING), "PCM_16") as file:
-            for _ in range(round(hours * 3600 / _LOOP)):
-                file.write(loop)
-    nodes = [{"id": n, "position": place, "audio": f"{n}.wav", "start": 1_780_000_200} for n, place in _PLACES.items()]
+        (folder / name).mkdir()
+        soundfile.write(first := folder / name / "000.wav", loop, _RATE, "PCM_16")
+        for number in range(1, round(hours * 3600 / _LOOP)):
+            first.with_stem(f"{number:03}").hardlink_to(first)
+    nodes = [{"id": name, "position": place, "audio": name, "start": 1_780_000_200} for name, place in _PLACES.items()]
     return write_site(folder, nodes).path
 
 

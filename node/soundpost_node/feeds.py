@@ -33,7 +33,7 @@ _SLICE = 0.25
 """Seconds of a recording in a block. It is the same at any speed, because the last bits of a measurement depend on the
 blocks' edges, and the store knows a repeat by them."""
 
-_PACE = 0.05  # seconds of real time between parcels at least, unless they would hold over a second of audio
+_PACE = 0.05  # seconds of real time between parcels at least, since each costs a write to the spool
 _LONGEST_PAUSE = 1.0  # seconds of real time for a gap in a recording
 _MARGIN = 0.0007  # seconds; keeps a bookmark off the round times of measurements, where rounding would decide
 
@@ -174,12 +174,12 @@ class PlayedFeed(Feed):
                     continue
                 gap = 0.0 if reached is None else min(max(block.start - reached, 0) / self._speed, _LONGEST_PAUSE)
                 due, reached = due + gap + (block.end - block.start) / self._speed, block.end
-                telling = block.end - told >= min(_PACE * self._speed, 1.0)
+                telling = max(due, time.monotonic()) - told >= _PACE
                 if telling and stop.wait(max(due - time.monotonic(), 0)):
                     return
                 self._held += self._hear(block)
                 if telling:
-                    told = block.end
+                    told = time.monotonic()
                     yield self._release(self.pipeline.progress - _MARGIN, resumed)
             self._held += self.pipeline.flush()
         yield self._release(math.inf, resumed)

@@ -18,6 +18,7 @@ from soundpost_node.poses import Poses
 log = logging.getLogger(__name__)
 
 _LASTING = 3  # verdicts in a row before a fault is logged: clips are often padded with a second of silence
+_WORKING_BYTES = 8_000_000  # more than the detectors' passing arrays take
 _REMINDER = 600.0  # seconds before the same fault is logged again
 
 
@@ -26,6 +27,14 @@ def _detector(name: str) -> type[Detector]:
     module = importlib.import_module(f"soundpost_node.detectors.{name}")
     found: type[Detector] = getattr(module, f"{name.capitalize()}Detector")
     return found
+
+
+def _keep_freed_memory() -> None:
+    """glibc hands freed memory back to the kernel, which must clear it again for the next snapshot.
+
+    It keeps up to twice the largest block that it has seen freed, so one untouched block puts an end to that.
+    """
+    np.empty(_WORKING_BYTES, np.uint8)
 
 
 class Pipeline:
@@ -40,6 +49,7 @@ class Pipeline:
     def __init__(
         self, site: Site, node: Node, poses: Poses | None = None, warn: Callable[[str], None] = log.warning
     ) -> None:
+        _keep_freed_memory()
         self._site, self._node, self._poses, self._tell = site, node, poses, warn
         self._detectors: list[Detector] = []
         self._monitor: ChannelMonitor | None = None
