@@ -23,7 +23,7 @@ import soundpost
 from benchmarks._stations import RING, start, write_site
 from benchmarks.tools import print_table
 from soundpost.stored import stored_measurements
-from soundpost_common.keys import Keys
+from soundpost_common.service.keys import Keys
 from soundpost_common.site import Site
 
 _PLACES = {"a": (0, 0), "b": (80, 0), "c": (30, 70)}

@@ -19,8 +19,8 @@ import numpy as np
 from benchmarks._stations import resident_megabytes, write_site
 from benchmarks.tools import print_table
 from soundpost_common import wire
-from soundpost_common.exposition import page
 from soundpost_common.records import Bearing, Estimate, Measurement
+from soundpost_common.service.exposition import page
 from soundpost_common.site import Node, Site
 from soundpost_fusion.options import Options
 from soundpost_fusion.service.core import Core, Moment

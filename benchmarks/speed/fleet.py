@@ -28,8 +28,8 @@ from soundpost.stored import stored_measurements
 from soundpost_common import wire
 from soundpost_common.arrays import Floats
 from soundpost_common.geometry import bearing_of
-from soundpost_common.keys import Keys
 from soundpost_common.records import Bearing
+from soundpost_common.service.keys import Keys
 from soundpost_common.site import Site
 
 _SPACING, _RADIUS, _SPEED, _SIGMA = 100.0, 60.0, 8.0, 1.5

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from soundpost_common import wire
-from soundpost_common.daemon import SparseLog
 from soundpost_common.records import Doppler, Measurement
+from soundpost_common.service.logs import SparseLog
 from soundpost_common.site import Node, Site
 from soundpost_common.wire.rows import EARLIEST, LATEST
 from soundpost_node.audio.block import Block

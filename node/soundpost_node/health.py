@@ -7,11 +7,11 @@ from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any
 
-from soundpost_common.access import REFUSAL, Access
 from soundpost_common.addresses import Address
-from soundpost_common.daemon import listening_socket
-from soundpost_common.exposition import CONTENT_TYPE, page
-from soundpost_common.keys import NODE_TOKEN, Keys
+from soundpost_common.service.access import REFUSAL, Access
+from soundpost_common.service.exposition import CONTENT_TYPE, page
+from soundpost_common.service.keys import NODE_TOKEN, Keys
+from soundpost_common.service.sockets import listening_socket
 from soundpost_common.site import Node, Site
 
 _MAX_CONNECTIONS = 8

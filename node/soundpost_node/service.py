@@ -8,9 +8,11 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing
 from pathlib import Path
 
-from soundpost_common.daemon import Systemd
 from soundpost_common.errors import InputError
-from soundpost_common.keys import dialled, file_name, refuse_exposure
+from soundpost_common.service.access import refuse_exposure
+from soundpost_common.service.daemon import Systemd
+from soundpost_common.service.keys import file_name
+from soundpost_common.service.sockets import dialled
 from soundpost_common.site import Node, Site
 from soundpost_common.wire import Caller, Status
 from soundpost_common.wire.messages import SPEEDS
@@ -184,7 +186,7 @@ class _Service:
 
     def families(self) -> Iterator[str]:
         """The node's metrics."""
-        from soundpost_common.exposition import family, health_families
+        from soundpost_common.service.exposition import family, health_families
 
         node = self._caller.node
         yield from health_families([(self._node, self._status())])

@@ -10,7 +10,7 @@ from soundpost.checkup.findings import AudioFile, Checkup, Finding, named
 from soundpost.checkup.layout import check_layout
 from soundpost.checkup.nodes import check_nodes
 from soundpost_common.errors import InputError
-from soundpost_common.keys import exposures
+from soundpost_common.service.access import exposures
 from soundpost_common.site import Site, as_site
 from soundpost_fusion.mqtt import password, tls_context
 from soundpost_node.audio.files import open_recording

@@ -13,8 +13,8 @@ import typer
 
 from soundpost.demo import Stopped, run_demo
 from soundpost.evaluation.display import score_text
-from soundpost_common.daemon import stop_on_signals
 from soundpost_common.errors import InputError
+from soundpost_common.service.daemon import stop_on_signals
 from soundpost_common.site import Site
 
 _INTERRUPTED = 130  # the shell's exit code for Ctrl-C

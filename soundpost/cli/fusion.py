@@ -2,7 +2,7 @@
 
 from soundpost.cli.estimation import LIVE, Overrides, with_overrides
 from soundpost.cli.options import SitePath
-from soundpost_common.daemon import stop_on_signals
+from soundpost_common.service.daemon import stop_on_signals
 from soundpost_common.site import load_site
 from soundpost_fusion.options import Options
 

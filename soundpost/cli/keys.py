@@ -6,7 +6,7 @@ import typer
 
 from soundpost.cli.options import SitePath
 from soundpost_common.errors import InputError
-from soundpost_common.keys import FUSION_TOKEN, NODE_TOKEN, Keys
+from soundpost_common.service.keys import FUSION_TOKEN, NODE_TOKEN, Keys
 from soundpost_common.site import load_site
 
 

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from soundpost.cli.options import SitePath
-from soundpost_common.daemon import stop_on_signals
+from soundpost_common.service.daemon import stop_on_signals
 from soundpost_common.site import load_site
 from soundpost_node.service import run_node
 

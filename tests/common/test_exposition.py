@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from prometheus_client.parser import text_string_to_metric_families
 
-from soundpost_common.exposition import family, health_families, histogram
+from soundpost_common.service.exposition import family, health_families, histogram
 from soundpost_common.site import Node
 from soundpost_common.wire import Status
 

@@ -12,7 +12,8 @@ from soundpost.stored import stored_measurements
 from soundpost_common import wire
 from soundpost_common.addresses import Address, free_ports
 from soundpost_common.errors import InputError
-from soundpost_common.keys import FUSION_TOKEN, Keys, exposures, refuse_exposure
+from soundpost_common.service.access import exposures, refuse_exposure
+from soundpost_common.service.keys import FUSION_TOKEN, Keys
 from soundpost_fusion.service import gateway
 from soundpost_fusion.service.gateway import Gateway
 from soundpost_fusion.service.run import run_fusion

@@ -6,8 +6,8 @@ from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from soundpost_common.database import CLOCK_SET
 from soundpost_common.records import Arrival, Measurement
+from soundpost_common.service.database import CLOCK_SET
 
 TOLERANCE = 1.0
 """Seconds of clock error beyond which nothing of a node is used. A vehicle moves 15 m in that time."""

@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
 
 from soundpost_common import wire
-from soundpost_common.database import CLOCK_SET, DAY
 from soundpost_common.errors import InputError
 from soundpost_common.records import Estimate, Source
+from soundpost_common.service.database import CLOCK_SET, DAY
 from soundpost_common.site import Site
 from soundpost_fusion.live import Live, NodeStatus
 from soundpost_fusion.options import Options

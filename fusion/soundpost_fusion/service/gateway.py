@@ -11,9 +11,9 @@ from zmq.utils import z85
 
 from soundpost_common import wire
 from soundpost_common.addresses import Address
-from soundpost_common.daemon import cannot_listen, open_socket
 from soundpost_common.errors import InputError
-from soundpost_common.keys import ROLES, Keys, Role
+from soundpost_common.service.keys import ROLES, Keys, Role
+from soundpost_common.service.sockets import cannot_listen, open_socket
 from soundpost_common.site import Site
 from soundpost_fusion.service.tally import Tally
 

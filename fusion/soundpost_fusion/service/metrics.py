@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Iterator
 
-from soundpost_common.exposition import family, health_families, histogram
+from soundpost_common.service.exposition import family, health_families, histogram
 from soundpost_common.site import Site
 from soundpost_fusion.mqtt import MqttPublisher
 from soundpost_fusion.service.core import Core

@@ -5,8 +5,8 @@ import logging
 import math
 from dataclasses import dataclass, field
 
-from soundpost_common.daemon import SparseLog
-from soundpost_common.database import CLOCK_SET, DAY
+from soundpost_common.service.database import CLOCK_SET, DAY
+from soundpost_common.service.logs import SparseLog
 from soundpost_common.site import Node, Site
 from soundpost_common.wire import Caller, Place, Status
 from soundpost_common.wire.limits import Allowance

@@ -9,11 +9,12 @@ from contextlib import ExitStack, closing, suppress
 
 from soundpost_common import wire
 from soundpost_common.addresses import Address
-from soundpost_common.daemon import Systemd
 from soundpost_common.errors import InputError
-from soundpost_common.exposition import page
-from soundpost_common.keys import FUSION_TOKEN, Keys, refuse_exposure
 from soundpost_common.records import Estimate, as_dict
+from soundpost_common.service.access import refuse_exposure
+from soundpost_common.service.daemon import Systemd
+from soundpost_common.service.exposition import page
+from soundpost_common.service.keys import FUSION_TOKEN, Keys
 from soundpost_common.site import Site
 from soundpost_fusion.mqtt import MqttPublisher
 from soundpost_fusion.options import Options

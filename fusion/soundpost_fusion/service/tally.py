@@ -6,9 +6,9 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
-from soundpost_common.daemon import SparseLog
 from soundpost_common.errors import NoEstimate
 from soundpost_common.records import Enter, Estimate, Leave
+from soundpost_common.service.logs import SparseLog
 from soundpost_fusion.live import Judged
 
 log = logging.getLogger(__name__)

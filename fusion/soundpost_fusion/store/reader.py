@@ -9,9 +9,9 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from soundpost_common.daemon import SparseLog
 from soundpost_common.errors import InputError
 from soundpost_common.records import ESTIMATE_KINDS, Estimate, Measurement, Source, from_dict
+from soundpost_common.service.logs import SparseLog
 from soundpost_common.wire import Malformed, unpack
 from soundpost_fusion.live import Judged
 from soundpost_fusion.store.schema import SCHEMA

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
-from soundpost_common.database import Schema, error_code
 from soundpost_common.errors import InputError
 from soundpost_common.records import Bearing, Doppler, Measurement
+from soundpost_common.service.database import Schema, error_code
 from soundpost_common.site import Site
 
 _VERSION_1 = """

@@ -11,10 +11,10 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from soundpost_common.daemon import SparseLog
-from soundpost_common.database import DAY, MEGABYTE, Uptime, drop_oldest, file_id, is_disk_trouble, used_bytes
 from soundpost_common.errors import InputError
 from soundpost_common.records import Estimate, Measurement, Track, as_dict, from_dict
+from soundpost_common.service.database import DAY, MEGABYTE, Uptime, drop_oldest, file_id, is_disk_trouble, used_bytes
+from soundpost_common.service.logs import SparseLog
 from soundpost_common.wire import pack
 from soundpost_fusion.live import Judged
 from soundpost_fusion.store.schema import SCHEMA, Identity, identity

@@ -10,7 +10,7 @@ from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 from starlette.types import Scope
 
-from soundpost_common.exposition import CONTENT_TYPE
+from soundpost_common.service.exposition import CONTENT_TYPE
 from soundpost_common.site import Site
 from soundpost_fusion.live import Live
 from soundpost_fusion.web.api import Api

@@ -10,10 +10,10 @@ from starlette.requests import HTTPConnection
 from starlette.responses import RedirectResponse, Response
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from soundpost_common.access import REFUSAL, Access
 from soundpost_common.addresses import Address
-from soundpost_common.daemon import listening_socket
-from soundpost_common.keys import FUSION_TOKEN, Keys
+from soundpost_common.service.access import REFUSAL, Access
+from soundpost_common.service.keys import FUSION_TOKEN, Keys
+from soundpost_common.service.sockets import listening_socket
 from soundpost_common.site import Site
 
 _MAX_CONNECTIONS = 256

@@ -8,8 +8,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from soundpost_common.daemon import SparseLog
-from soundpost_common.database import (
+from soundpost_common.errors import InputError
+from soundpost_common.service.database import (
     DAY,
     MEGABYTE,
     Schema,
@@ -21,7 +21,7 @@ from soundpost_common.database import (
     is_disk_trouble,
     used_bytes,
 )
-from soundpost_common.errors import InputError
+from soundpost_common.service.logs import SparseLog
 from soundpost_common.wire.messages import SPOOL_DROPS
 
 log = logging.getLogger(__name__)

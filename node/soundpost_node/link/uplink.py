@@ -10,8 +10,9 @@ from dataclasses import replace
 import zmq
 
 from soundpost_common import wire
-from soundpost_common.daemon import SparseLog, open_socket
-from soundpost_common.keys import Keys, dialled
+from soundpost_common.service.keys import Keys
+from soundpost_common.service.logs import SparseLog
+from soundpost_common.service.sockets import dialled, open_socket
 from soundpost_common.site import Site
 from soundpost_common.wire.limits import Allowance
 from soundpost_node.link.outbox import Outbox

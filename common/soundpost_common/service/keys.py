@@ -1,4 +1,4 @@
-"""The folder of CURVE keys and HTTP tokens, and the rule for when a listener needs them. See docs/security.md."""
+"""The folder of CURVE keys and HTTP tokens. See docs/security.md."""
 
 import logging
 import os
@@ -12,9 +12,8 @@ from urllib.parse import quote, unquote
 import zmq
 from zmq.utils import z85
 
-from soundpost_common.addresses import Address
 from soundpost_common.errors import InputError, suggestion
-from soundpost_common.site import Node, Site
+from soundpost_common.site import Site
 
 log = logging.getLogger(__name__)
 
@@ -156,38 +155,3 @@ def _write(path: Path, content: bytes, mode: int) -> Path:
     except OSError as error:
         raise InputError(f"{path}: cannot write it ({error.strerror}). Set [fusion] keys to another folder.") from None
     return path
-
-
-def exposures(site: Site, node: Node | None = None) -> list[str]:
-    """A sentence for each address of fusion, or of this node, that is beyond loopback with nothing to guard it."""
-    keys, settings = Keys(site), site.fusion
-    links = [("listen", settings.listen), ("publish", settings.publish)]
-    page, token = ("[fusion] http", settings.http), FUSION_TOKEN
-    if node is not None:
-        links = [("connect" if settings.connect else "listen", str(dialled(site)))]
-        page, token = (f"node '{node.id}': http", node.http or ""), NODE_TOKEN
-    unguarded = [] if keys.in_use else [(f"[fusion] {key}", text, "keys") for key, text in links]
-    if page[1] and not os.path.lexists(keys.folder / token):
-        unguarded.append((*page, token))
-    return [
-        f"{key} is {text}, beyond this computer, but {keys.folder} has no {missing}."
-        for key, text, missing in unguarded
-        if not Address.parse(text).loopback
-    ]
-
-
-def refuse_exposure(site: Site, node: Node | None = None) -> None:
-    """Stop a service that would be open to others, unless the site file says that this is meant."""
-    if (found := exposures(site, node)) and not site.fusion.insecure:
-        remedy = "copy this node's keys from the base station" if node else f"run `soundpost keys {site.path}`"
-        raise InputError(
-            f"{site.path}: {' '.join(found)} To be safe, {remedy}. On a network that you trust, you may instead "
-            "set insecure = true under [fusion]."
-        )
-    for sentence in found:
-        log.warning("%s Anyone who can reach it is let in.", sentence)
-
-
-def dialled(site: Site) -> Address:
-    """The address at which nodes reach fusion."""
-    return Address.parse(site.fusion.connect or site.fusion.listen).local
