@@ -58,5 +58,5 @@ from soundpost_common.tables.paths import Waypoints as Waypoints
 from soundpost_common.tables.paths import read_path as read_path
 from soundpost_fusion.estimators.doppler import pass_bound as pass_bound
 from soundpost_fusion.options import Options as Options
-from soundpost_node.audio.inputs import Device as Device
-from soundpost_node.audio.inputs import list_devices as list_devices
+from soundpost_node.audio.capture.inputs import Device as Device
+from soundpost_node.audio.capture.inputs import list_devices as list_devices

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.tools import print_table
-from soundpost_node.audio.clock import WINDOW, Delivery, Timeline
+from soundpost_node.audio.capture.clock import WINDOW, Delivery, Timeline
 
 RATE, FRAMES = 16000, 1600
 

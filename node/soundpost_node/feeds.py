@@ -16,7 +16,7 @@ from soundpost_common.service.logs import SparseLog
 from soundpost_common.site import Node, Site
 from soundpost_common.wire.rows import EARLIEST, LATEST
 from soundpost_node.audio.block import Block
-from soundpost_node.audio.device import Capture
+from soundpost_node.audio.capture.device import Capture
 from soundpost_node.audio.recorder import Recorder
 from soundpost_node.detectors.base import WARM_UP
 from soundpost_node.link.outbox import Parcel

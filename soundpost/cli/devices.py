@@ -6,7 +6,7 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
-from soundpost_node.audio.inputs import list_devices
+from soundpost_node.audio.capture.inputs import list_devices
 
 
 def command() -> None:

@@ -15,8 +15,8 @@ import pytest
 
 from soundpost_common.errors import InputError
 from soundpost_common.site import Node
-from soundpost_node.audio.device import Capture
-from soundpost_node.audio.inputs import Device, NoAudio, choose_device, list_devices
+from soundpost_node.audio.capture.device import Capture
+from soundpost_node.audio.capture.inputs import Device, NoAudio, choose_device, list_devices
 from support.system import eventually, soundpost
 
 FAKE = Path(__file__).parents[1] / "support/fake_portaudio"
@@ -173,6 +173,6 @@ def test_devices_without_portaudio_is_one_message(card):
 
 
 def test_the_capture_process_ends_with_its_parent(card):
-    command = [sys.executable, "-m", "soundpost_node.audio.driver"]
+    command = [sys.executable, "-m", "soundpost_node.audio.capture.driver"]
     result = subprocess.run(command, input=b"[1, 1, 1000]\n", capture_output=True, timeout=50, check=True)
     assert b"UMC404HD" in result.stdout

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from soundpost_common.site import Node
-from soundpost_node.audio.device import Capture
+from soundpost_node.audio.capture.device import Capture
 from support.pulse import RATE, pulse_server
 
 

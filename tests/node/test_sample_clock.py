@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from soundpost_node.audio.clock import MAX_HELD, Delivery, Timeline
+from soundpost_node.audio.capture.clock import MAX_HELD, Delivery, Timeline
 
 RATE, FRAMES, EPOCH = 16000, 1600, 1.78e9
 SILENCE = np.zeros((FRAMES, 1), np.float32)

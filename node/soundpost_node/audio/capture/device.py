@@ -11,8 +11,8 @@ import numpy as np
 from soundpost_common.errors import InputError
 from soundpost_common.site import Node
 from soundpost_node.audio.block import Block, pick_columns
-from soundpost_node.audio.clock import Delivery, Timed, Timeline
-from soundpost_node.audio.inputs import OPEN_SECONDS, Device, Driver, NoAudio, choose_device
+from soundpost_node.audio.capture.clock import Delivery, Timed, Timeline
+from soundpost_node.audio.capture.inputs import OPEN_SECONDS, Device, Driver, NoAudio, choose_device
 
 log = logging.getLogger(__name__)
 
