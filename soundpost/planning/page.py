@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from soundpost.output.pages import markup
 from soundpost.output.pages.figures import INK, REJECTED, USED, WIDTH, draw_site, image, styled
@@ -162,6 +163,7 @@ def _beam_figure(beam: Beam, speed_of_sound: float) -> Figure:
     for edge in beam.usable_band:
         sweep.axhline(edge, color="white", linewidth=2.4)
         sweep.axhline(edge, color=INK, linewidth=1.2, linestyle="--")
+    sweep.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     sweep.yaxis.set_major_formatter("{x:g}")
     sweep.tick_params(which="minor", labelleft=False)
     sweep.set(xlabel="Degrees off the beam", ylabel="Hz", xticks=range(-180, 181, 90))
