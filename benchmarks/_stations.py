@@ -10,7 +10,7 @@ from typing import Any
 
 import tomli_w
 
-from soundpost_common.addresses import free_ports
+from soundpost_common.service.sockets import free_ports
 from soundpost_common.site import Site, load_site
 
 RING = [[0.0, 1.0], [0.95, 0.31], [0.59, -0.81], [-0.59, -0.81], [-0.95, 0.31]]

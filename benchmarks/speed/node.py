@@ -17,8 +17,8 @@ from benchmarks._stations import start
 from benchmarks._waves import busy_sound, ring
 from benchmarks.tools import cpu_seconds, print_table
 from soundpost.stored import stored_measurements
-from soundpost_common.addresses import free_ports
 from soundpost_common.arrays import Floats
+from soundpost_common.service.sockets import free_ports
 from soundpost_common.site import Site, load_site
 from soundpost_node.audio.block import Block
 from soundpost_node.pipeline import Pipeline

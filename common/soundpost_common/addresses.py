@@ -2,8 +2,6 @@
 
 import ipaddress
 import re
-import socket
-from contextlib import ExitStack
 from dataclasses import dataclass
 
 _LABEL = r"[0-9A-Za-z][\w-]{0,62}"
@@ -43,9 +41,3 @@ class Address:
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
-
-
-def free_ports(count: int) -> list[int]:
-    """This many different ports of 127.0.0.1 on which nothing listens just now."""
-    with ExitStack() as stack:
-        return [stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)]

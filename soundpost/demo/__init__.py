@@ -13,8 +13,9 @@ from soundpost.demo.process import Process
 from soundpost.evaluation import Score, evaluate
 from soundpost.simulation import simulate
 from soundpost.stored import stored_estimates
-from soundpost_common.addresses import Address, free_ports
+from soundpost_common.addresses import Address
 from soundpost_common.errors import InputError
+from soundpost_common.service.sockets import free_ports
 from soundpost_common.site import Site, load_site
 
 _START_UP = 90.0  # seconds that a busy Raspberry Pi may need to start a process

@@ -14,8 +14,8 @@ from urllib.parse import urlencode
 import pytest
 import yaml
 
-from soundpost_common.addresses import free_ports
 from soundpost_common.service.access import exposures
+from soundpost_common.service.sockets import free_ports
 from soundpost_common.site import load_site
 from support.link import get
 from support.system import CHECKOUT, eventually, program, started

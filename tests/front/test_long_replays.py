@@ -17,9 +17,9 @@ import soundfile
 
 from soundpost import measure, replay
 from soundpost.offline import recordings, spans, workers
-from soundpost_common.addresses import free_ports
 from soundpost_common.errors import InputError
 from soundpost_common.records import as_dict
+from soundpost_common.service.sockets import free_ports
 from soundpost_common.site import load_site
 from soundpost_common.wire import as_sent
 from soundpost_node.audio.files import open_recording

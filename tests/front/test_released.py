@@ -20,7 +20,7 @@ from pydantic import BaseModel
 
 import soundpost
 from soundpost.cli import build_app
-from soundpost_common.addresses import free_ports
+from soundpost_common.service.sockets import free_ports
 from soundpost_common.site.entries import NodeSurvey, ZoneSurvey
 from soundpost_common.site.general import GeneralSettings
 from soundpost_common.site.load import SECTIONS

@@ -10,8 +10,8 @@ import pytest
 from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
-from soundpost_common.addresses import free_ports
 from soundpost_common.errors import InputError
+from soundpost_common.service.sockets import free_ports
 from soundpost_common.site import Site
 from soundpost_common.site.mqtt import MqttSettings
 from soundpost_fusion.mqtt import MqttPublisher

@@ -10,10 +10,11 @@ import zmq.utils.monitor
 
 from soundpost.stored import stored_measurements
 from soundpost_common import wire
-from soundpost_common.addresses import Address, free_ports
+from soundpost_common.addresses import Address
 from soundpost_common.errors import InputError
 from soundpost_common.service.access import exposures, refuse_exposure
 from soundpost_common.service.keys import FUSION_TOKEN, Keys
+from soundpost_common.service.sockets import free_ports
 from soundpost_fusion.service import gateway
 from soundpost_fusion.service.gateway import Gateway
 from soundpost_fusion.service.run import run_fusion

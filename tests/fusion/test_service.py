@@ -18,10 +18,10 @@ import soundfile
 import soundpost
 from soundpost.stored import stored_estimates, stored_measurements
 from soundpost_common import wire
-from soundpost_common.addresses import free_ports
 from soundpost_common.errors import InputError
 from soundpost_common.records import as_dict
 from soundpost_common.service.keys import Keys
+from soundpost_common.service.sockets import free_ports
 from soundpost_fusion.service.run import run_fusion
 from soundpost_node.audio.files import open_recording
 from soundpost_node.feeds import PlayedFeed

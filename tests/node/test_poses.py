@@ -17,9 +17,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from soundpost_common.addresses import free_ports
 from soundpost_common.errors import InputError
 from soundpost_common.geodesy import Frame
+from soundpost_common.service.sockets import free_ports
 from soundpost_common.site import Node, Site
 from soundpost_node.poses import open_poses
 from support.system import eventually, program

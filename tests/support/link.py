@@ -13,8 +13,8 @@ import zmq
 from prometheus_client.parser import text_string_to_metric_families
 
 from soundpost_common import wire
-from soundpost_common.addresses import free_ports
 from soundpost_common.records import Bearing
+from soundpost_common.service.sockets import free_ports
 from soundpost_common.site import load_site
 from support.system import SOUNDPOST, eventually, started
 

@@ -6,8 +6,8 @@ import time
 import urllib.request
 from contextlib import ExitStack, closing, contextmanager
 
-from soundpost_common.addresses import free_ports
 from soundpost_common.records import Bearing, Track
+from soundpost_common.service.sockets import free_ports
 from soundpost_common.site import load_site
 from soundpost_fusion.live import Judged, Live, NodeStatus
 from soundpost_fusion.store import store_path

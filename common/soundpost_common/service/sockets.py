@@ -2,6 +2,7 @@
 
 import os
 import socket
+from contextlib import ExitStack
 
 import zmq
 
@@ -45,3 +46,9 @@ def cannot_listen(address: Address, where: str, code: int | None) -> InputError:
         f"{where}: cannot listen on {address} ({reason}). Stop the program that uses it, or give another port, "
         "and an address of this computer or 0.0.0.0."
     )
+
+
+def free_ports(count: int) -> list[int]:
+    """This many different ports of 127.0.0.1 on which nothing listens just now."""
+    with ExitStack() as stack:
+        return [stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)]
