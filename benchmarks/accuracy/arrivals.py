@@ -12,7 +12,7 @@ from soundpost_common.errors import NoEstimate
 from soundpost_common.records import Arrival
 from soundpost_fusion.estimators.arrivals import locate_event
 from soundpost_fusion.estimators.arrivals.baselines import Cauchy, Squares, minimise
-from soundpost_fusion.estimators.arrivals.descent import descend
+from soundpost_fusion.estimators.arrivals.descent import descend, evaluate
 from soundpost_fusion.estimators.arrivals.heard import Heard
 from soundpost_fusion.estimators.arrivals.starts import all_starts
 from soundpost_fusion.options import Options
@@ -53,7 +53,7 @@ def papers(nu: float | None, start: np.ndarray | None, skip: int = 0) -> Method:
             fits = minimise(heard, all_starts(heard), loss)
         else:
             state = np.append(start[:3] - heard.origin, (start[3] - heard.epoch) * OPTIONS.speed_of_sound)
-            fits = descend(heard, state[None], loss, iterations=100)
+            fits = descend(heard, evaluate(heard, state[None], loss), loss, iterations=100)
         return heard.to_site(fits.states[fits.value.argmax()])[0]
 
     return method

@@ -1,7 +1,10 @@
 """When a call reached other nodes: band-limited cross-correlation of recordings, each whitened by its own noise."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, signal
@@ -11,10 +14,13 @@ from soundpost_node.audio.files import Recording
 
 _CONTEXT = 1.0  # seconds either side of a clip, which show its noise and what chance correlation looks like
 _NOISE_SEGMENT = 0.032  # seconds
+_MOMENTS, _MOMENT = 12, 0.25  # stretches in which the background is sampled, and their seconds
 _DEEPEST = 1e-6  # of the noise's peak: bands below this are empty, and are not raised
 _SIGNIFICANT = 5.0  # times the median of the envelope, which noise alone reaches with probability 2^-25 a lag
 _RIVAL = 0.7  # of the highest peak; a trill, or an echo, leaves the choice among such peaks to the solver
 _MOST_PEAKS = 3
+_ALIKE = 0.95  # of a call's match with itself; noise can put so high a peak before it at another node
+_SAME_PEAK = 1e-3  # seconds; nearer peaks are ripples on one
 _UPSAMPLING = 4
 _FINEST = 2e-5  # seconds
 _TAPER = 0.01  # seconds
@@ -69,14 +75,49 @@ class Clip:
         spectrum = self.spectrum(math.ceil(len(self.samples) / self.rate) or 1, band)
         return float(np.mean(np.abs(spectrum) ** 2) / len(self.samples)) if len(spectrum) * len(self.samples) else 0.0
 
+    def background(self, band: tuple[float, float]) -> float:
+        """The `prominence` of the clip's quieter moments."""
+        starts = self.start + np.linspace(0, len(self.samples) / self.rate - _MOMENT, _MOMENTS)
+        return float(np.percentile([self.cut(start, start + _MOMENT).prominence(band) for start in starts], 25))
+
 
 def _softened(samples: Floats, rate: float) -> Floats:
     """With tapered ends. Whitening turns a hard edge into a click, which matches the edge of every other recording."""
     return np.asarray(samples * signal.windows.tukey(len(samples), min(2 * _TAPER * rate / max(len(samples), 1), 1)))
 
 
-def match(call: Clip, other: Clip, band: tuple[float, float], longest: float) -> list[tuple[float, float]]:
-    """The delays, within `longest` seconds, after which `other` holds the call: each as (seconds, sigma).
+class Peak(NamedTuple):
+    """A delay after which a recording may hold a call, and its sigma, both in seconds."""
+
+    delay: float
+    sigma: float
+    height: float
+
+
+def match(call: Clip, other: Clip, band: tuple[float, float], longest: float) -> list[Peak]:
+    """The likeliest delays, within `longest` seconds, after which `other` holds the call, best first."""
+    peaks = list(islice(_peaks(call, other, band, longest), _MOST_PEAKS))
+    return [peak for peak in peaks if peak.height >= _RIVAL * peaks[0].height]
+
+
+def stands_out(call: Clip, own: Clip, band: tuple[float, float], longest: float) -> bool:
+    """Whether `match` would surely find the call in the very recording that it was cut from.
+
+    A scrap of a longer sound fits many other moments of it, and the loudest of them best. Other nodes hear those too,
+    and among such peaks some set always agrees on a position.
+    """
+    peaks = list(islice(_peaks(call, own, band, longest), _MOST_PEAKS + 1))
+    rivals = [peak.height for peak in peaks if abs(peak.delay) >= _SAME_PEAK]
+    if not rivals:
+        return True
+    # The clip's noise matches itself too, which it will not do at another node.
+    noise_share = own.background(band) / call.prominence(band)
+    itself = (1 - noise_share) * max((peak.height for peak in peaks if abs(peak.delay) < _SAME_PEAK), default=0.0)
+    return itself >= _RIVAL * rivals[0] and sum(rival > _ALIKE * itself for rival in rivals) < _MOST_PEAKS
+
+
+def _peaks(call: Clip, other: Clip, band: tuple[float, float], longest: float) -> Iterator[Peak]:
+    """The peaks that are more than chance, highest first.
 
     Peaks are those of the correlation's envelope. The correlation itself swings at the call's pitch, and outdoors
     its highest swing is too often a cycle out.
@@ -85,19 +126,17 @@ def match(call: Clip, other: Clip, band: tuple[float, float], longest: float) ->
     seconds = math.ceil(len(call.samples) / call.rate + len(other.samples) / other.rate)
     cross = other.spectrum(seconds, band) * call.spectrum(seconds, band).conj()
     if len(cross) < 2:
-        return []
+        return
     size = fft.next_fast_len(_UPSAMPLING * len(cross))
     step, lead = seconds / size, round(len(call.samples) / call.rate * size / seconds)
     envelope = np.roll(np.abs(fft.ifft(cross, size)), lead)
     delays = other.start - call.start + (np.arange(size) - lead) * step
     chance = float(np.median(envelope[lead // 2 : lead // 2 + round(len(other.samples) / other.rate / step)]))
-    peaks = signal.find_peaks(envelope, _SIGNIFICANT * chance)[0]
+    peaks = signal.find_peaks(envelope, _SIGNIFICANT * chance, distance=max(_SAME_PEAK / step, 1))[0]
     peaks = peaks[np.abs(delays[peaks]) <= longest]
-    peaks = peaks[np.argsort(-envelope[peaks])][:_MOST_PEAKS]
-    found = []
-    for peak in peaks[envelope[peaks] >= _RIVAL * envelope[peaks].max(initial=0)]:
+    for peak in peaks[np.argsort(-envelope[peaks])]:
         left, top, right = envelope[peak - 1 : peak + 2]
         bend = max(2 * top - left - right, 1e-12 * top)
         width = step * math.sqrt(top / bend)  # 1 / (2 pi RMS bandwidth), whose ratio to the SNR is the timing bound
-        found.append((float(delays[peak] + step * (right - left) / (2 * bend)), max(width * chance / top, _FINEST)))
-    return found
+        delay = delays[peak] + step * (right - left) / (2 * bend)
+        yield Peak(float(delay), max(float(width * chance / top), _FINEST), float(top))

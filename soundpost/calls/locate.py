@@ -6,12 +6,9 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
-from soundpost.calls.correlation import Clip, match
+from soundpost.calls.correlation import Clip, match, stands_out
 from soundpost.calls.table import Detection, read_detections
 from soundpost.offline.stream import Refusals
-from soundpost_common.arrays import Floats
 from soundpost_common.errors import InputError, NoEstimate
 from soundpost_common.geometry import turn
 from soundpost_common.records import Arrival, Event
@@ -44,15 +41,18 @@ def locate_calls(site: Site | Path | str, detections: Path | str, options: Optio
     return _events(table, network, site)
 
 
-def _microphone(node: Node) -> Floats:
+def _microphone(node: Node) -> list[float]:
     """Where the node's first channel is."""
-    return np.asarray(node.position + turn(node.mics[:1] or [(0.0, 0.0, 0.0)], math.radians(node.heading))[0])
+    offset = turn(node.mics[:1] or [(0.0, 0.0, 0.0)], math.radians(node.heading))[0]
+    return [float(metres) for metres in node.position + offset]
 
 
 class _Network:
     """The nodes' microphones and recordings."""
 
-    def __init__(self, places: Mapping[str, Floats], recordings: Mapping[str, Recording], options: Options) -> None:
+    def __init__(
+        self, places: Mapping[str, list[float]], recordings: Mapping[str, Recording], options: Options
+    ) -> None:
         self._places, self._recordings, self.options = places, recordings, options
 
     def arrivals(self, detection: Detection) -> list[Arrival]:
@@ -66,18 +66,34 @@ class _Network:
         if not calls:
             raise NoEstimate("too_few_nodes", "the recording is silent or has a gap there")
         own = max(calls, key=lambda node: calls[node].prominence(detection.band))
-        offsets = {node: place - self._places[own] for node, place in self._places.items() if node != own}
-        arrivals = []
-        for node in sorted(offsets, key=lambda node: float(np.linalg.norm(offsets[node])))[:_NEIGHBOURS]:
-            crossing = float(travel_time(np.array([offsets[node], -offsets[node]]), options).max())
-            longest = min(crossing, options.max_range / options.speed_of_sound) + _SLACK
-            if other := Clip.read(self._recordings[node], start - longest, end + longest):
-                found = match(calls[own], other, detection.band, longest)
-                arrivals += [self._arrival(node, start + delay, sigma) for delay, sigma in found]
+        call, band, lags = calls[own], detection.band, self._lags(own)
+        longest = max(lags.values(), default=0.0)
+        around = Clip.read(self._recordings[own], start - longest, end + longest)
+        if around and not stands_out(call, around, band, longest):
+            raise NoEstimate("ambiguous", "the row is like the sound before or after it; let it span the whole call")
+        found = {
+            node: peaks
+            for node, lag in lags.items()
+            if (other := Clip.read(self._recordings[node], start - lag, end + lag))
+            and (peaks := match(call, other, band, lag))
+        }
+        if len(found) <= (options.dimensions or 2):  # any choice of peaks would fit, so the solver cannot make it
+            found = {node: peaks[:1] for node, peaks in found.items()}
+        arrivals = [self._arrival(node, start + peak.delay, peak.sigma) for node in found for peak in found[node]]
         return [self._arrival(own, start, min((a.sigma or 0.0 for a in arrivals), default=None)), *arrivals]
 
+    def _lags(self, own: str) -> dict[str, float]:
+        """The nearest other nodes, each with the most seconds by which it can hear a sound sooner or later."""
+        here, options = self._places[own], self.options
+        others = {node: place for node, place in self._places.items() if node != own}
+        lags = {}
+        for node in sorted(others, key=lambda node: math.dist(here, others[node]))[:_NEIGHBOURS]:
+            crossing = max(travel_time(here, others[node], options), travel_time(others[node], here, options))
+            lags[node] = min(crossing, options.max_range / options.speed_of_sound) + _SLACK
+        return lags
+
     def _arrival(self, node: str, time: float, sigma: float | None) -> Arrival:
-        east, north, up = self._places[node].tolist()
+        east, north, up = self._places[node]
         return Arrival(node=node, time=time, east=east, north=north, up=up, sigma=sigma)
 
 

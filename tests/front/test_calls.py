@@ -80,6 +80,24 @@ def test_clock_times_need_neither_node_nor_band(site, tmp_path):
     assert event.position == pytest.approx(TRILL, abs=0.1)
 
 
+@pytest.mark.parametrize(("length", "starts"), [(0.002, (2.21, 2.27, 2.33)), (0.1, (4.18, 4.25, 4.46))])
+def test_a_scrap_of_a_sweep_or_a_trill_gives_no_wrong_position(site, tmp_path, length, starts):
+    rows = "".join(f"a,{start},{start + length}\n" for start in starts)
+    assert located(site, tmp_path, "node,start,end\n" + rows) == []
+
+
+def test_a_part_of_a_call_that_is_like_no_other_part_is_located(site, tmp_path):
+    (event,) = located(site, tmp_path, "node,start,end,low,high\na,2.3,2.4,2800,6200\n")
+    assert event.position == pytest.approx(WREN, abs=0.2)
+
+
+def test_three_nodes_locate_a_trill_by_its_best_match(tmp_path):
+    site = write_site(tmp_path, {})
+    site.write_text(site.read_text().split('[[node]]\nid = "d"')[0])
+    (event,) = located(site, tmp_path, "node,start,end,low,high\na,4.05,4.75,2800,5200\n")
+    assert event.position == pytest.approx(TRILL, abs=0.2)
+
+
 def test_noise_gives_no_event(site, tmp_path):
     assert located(site, tmp_path, "node,start,end,low,high\na,0.5,1.2,3000,6000\na,2,3,15000,20000\n") == []
 

@@ -54,6 +54,24 @@ def test_exact_times_give_the_source_in_utm_coordinates(method):
     assert (event.time - EPOCH, event.method) == (pytest.approx(7, abs=1e-4), method)
 
 
+@pytest.mark.parametrize("sigma", [None, 1e-4])
+def test_three_nodes_give_a_position_with_an_honest_ellipse(sigma):
+    rng = np.random.default_rng(6)
+    for seed in range(10):
+        source = rng.uniform(-15, 15, 2)
+        event = locate_event(heard(ring(3, 60, seed), source, 0, rng.normal(0, 1e-4, 3), sigma=sigma), FLAT)
+        assert np.linalg.norm(event.position - source) < min(0.3, 4 * np.sqrt(np.trace(event.cov)))
+
+
+def test_three_nodes_state_both_positions_that_fit():
+    places, source = np.array([[0.0, 0, 0], [100, 0, 0], [0, 100, 0]]), np.array([-15.0, -10])
+    event = locate_event(heard(places, source, sigma=1e-5), FLAT)
+    both = np.array([event.position, event.mirror])
+    first, second = np.linalg.norm(both[:, None] - places[:, :2], axis=2)
+    assert np.ptp(first - second) < 0.05
+    assert np.linalg.norm(both - source, axis=1).min() < 0.1 < 5 < np.linalg.norm(both[0] - both[1])
+
+
 def test_heights_count_in_two_dimensions():
     event = locate_event(heard(HILLY, [30, 20, 0]), FLAT)
     assert event.up is None

@@ -118,6 +118,14 @@ def test_an_event_follows_its_first_arrival_by_about_the_crossing_time():
     assert len(engine.advance(min(one.time for one in second) + crossing + 0.35)) == 1
 
 
+def test_nodes_that_have_moved_apart_are_waited_for():
+    wider = 4 * PLACES
+    arrivals = [*heard(PLACES, [10, 10], 0, snr=25.0), *heard(wider, [300, 100], 20, snr=25.0)]
+    events = stream([*arrivals, *heard(wider, [-350, 50], 40, snr=25.0)])
+    assert_found(events, [([10, 10], 0), ([300, 100], 20), ([-350, 50], 40)], 0.1)
+    assert len(events[-1].nodes) == 8
+
+
 @pytest.fixture
 def searches(monkeypatch):
     """The number of arrivals in each search that the stage makes."""
@@ -130,6 +138,11 @@ def searches(monkeypatch):
 
     monkeypatch.setattr(stage, "search", counted)
     return sizes
+
+
+def test_a_clear_bang_takes_one_search_and_one_to_confirm_it(searches):
+    assert_found(stream(heard(PLACES, [90, -40], snr=20.0)), [([90, -40], 0)], 0.1)
+    assert len(searches) == 2
 
 
 def test_a_storm_is_shed_visibly_and_a_loud_bang_in_it_is_still_found(searches):

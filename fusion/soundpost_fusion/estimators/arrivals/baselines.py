@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from soundpost_common.arrays import Floats
-from soundpost_fusion.estimators.arrivals.descent import Fits, Loss, Weights, descend
+from soundpost_fusion.estimators.arrivals.descent import Fits, Loss, Weights, descend, evaluate
 from soundpost_fusion.estimators.arrivals.heard import Heard
 
 _CAUCHY_WIDTH = 2.385  # half-width in sigmas at which the estimator is 95% efficient on normal errors
@@ -53,5 +53,6 @@ class Cauchy:
 
 def minimise(heard: Heard, twins: Floats, loss: Loss) -> Fits:
     """Refine those of the (m, 2, 4) twin starts that the loss likes best."""
-    value = descend(heard, twins.reshape(-1, 4), loss, iterations=0).value.reshape(-1, 2).max(1)
-    return descend(heard, twins[np.argsort(-value)[:_REFINED_STARTS]].reshape(-1, 4), loss, iterations=60)
+    value = evaluate(heard, twins.reshape(-1, 4), loss).value.reshape(-1, 2).max(1)
+    starts = twins[np.argsort(-value)[:_REFINED_STARTS]].reshape(-1, 4)
+    return descend(heard, evaluate(heard, starts, loss), loss, iterations=60)

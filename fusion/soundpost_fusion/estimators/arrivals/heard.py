@@ -10,8 +10,11 @@ model exact for wind, and no solver has to know of it.
 """
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from statistics import median_high
 
 import numpy as np
 
@@ -31,7 +34,7 @@ class Heard:
     """n arrivals, sorted by node, in a frame whose origin is the middle of their places.
 
     Attributes:
-        places: (n, 3).
+        places: (n, 3), stored by column, so that numpy's inner loops run over the arrivals and not over three axes.
         ranges: (n,) times after `epoch`, as metres.
         variance: (n,) of the ranges, from the stated sigmas.
         bearings: (n,) radians.
@@ -66,12 +69,13 @@ class Heard:
             ]
         )
         changes = np.array([True] + [a.node != b.node for a, b in itertools.pairwise(arrivals)])
-        firsts = np.flatnonzero(changes)
-        origin, epoch = rows[firsts, :3].mean(0), float(np.sort(rows[:, 3])[len(rows) // 2])
-        places, times = rows[:, :3] - origin, rows[:, 3] - epoch
-        aperture = max(2 * float(np.sqrt((places[firsts] ** 2).sum(1).mean())), 1.0)
-        height_sigma = 3 * aperture if options.dimensions == 3 else float(places[firsts, 2].std()) + _HEIGHT_SIGMA
-        places[:, :2] -= np.outer(times, options.wind)
+        (firsts,) = changes.nonzero()
+        origin, epoch = rows[firsts, :3].sum(0) / len(firsts), median_high(a.time for a in arrivals)
+        places, times = np.asfortranarray(rows[:, :3] - origin), rows[:, 3] - epoch
+        spread = ((places[firsts] ** 2).sum(0) / len(firsts)).tolist()
+        aperture = max(2 * math.sqrt(sum(spread)), 1.0)
+        height_sigma = 3 * aperture if options.dimensions == 3 else math.sqrt(spread[2]) + _HEIGHT_SIGMA
+        places[:, :2] -= times[:, None] * options.wind
         return cls(
             arrivals=tuple(arrivals),
             options=options,
@@ -82,7 +86,7 @@ class Heard:
             variance=(np.maximum(rows[:, 4], _FINEST_SIGMA) * options.speed_of_sound) ** 2,
             bearings=np.radians(rows[:, 5]),
             bearing_weight=np.radians(rows[:, 6]) ** -2.0,
-            node=np.cumsum(changes) - 1,
+            node=changes.cumsum() - 1,
             firsts=firsts,
             aperture=aperture,
             height_sigma=height_sigma,
@@ -93,15 +97,23 @@ class Heard:
         """2 or 3. In 2-D the source's height is still fitted, but it is held near that of the nodes."""
         return self.options.dimensions or 2
 
-    @property
+    @cached_property
     def has_bearings(self) -> bool:
         """Whether any arrival has a bearing."""
         return bool(self.bearing_weight.any())
 
+    @cached_property
+    def _membership(self) -> Floats:
+        return np.asarray(self.node[:, None] == np.arange(len(self.firsts)), np.float32)
+
+    def by_node(self, values: Floats) -> Floats:
+        """(h, nodes) the sums of (h, n) values over each node's arrivals."""
+        return values if len(self.firsts) == len(self.node) else values @ self._membership
+
     def offsets(self, states: Floats) -> tuple[Floats, Floats]:
         """From each place to each of the (h, 4) states: vectors (h, n, 3) and distances (h, n)."""
-        offset = states[:, None, :3] - self.places
-        return offset, np.sqrt(np.einsum("hni,hni->hn", offset, offset) + _NEAREST**2)
+        offset = states[:, :3, None] - self.places.T
+        return offset.mT, np.sqrt(np.einsum("hin,hin->hn", offset, offset) + _NEAREST**2)
 
     def residuals(self, states: Floats, distance: Floats) -> Floats:
         """(h, n) metres by which the arrivals are late."""
@@ -124,10 +136,15 @@ def _bearing_sigma(arrival: Arrival) -> float:
     return np.inf if arrival.bearing is None else arrival.bearing_sigma or _BEARING_SIGMA
 
 
+def lengths(vectors: Floats) -> Floats:
+    """(...) the lengths of (..., 3) offsets, or of the positions in (..., 4) states."""
+    return np.asarray(np.sqrt(np.einsum("...i,...i", vectors[..., :3], vectors[..., :3])))
+
+
 def range_jacobian(offset: Floats, distance: Floats) -> Floats:
     """(h, n, 4) of the predicted ranges with respect to the state."""
-    jacobian = np.ones((*distance.shape, 4))
-    jacobian[..., :3] = offset / distance[..., None]
+    jacobian = np.empty_like(offset, float, shape=(*distance.shape, 4))
+    jacobian[..., :3], jacobian[..., 3] = offset / distance[..., None], 1
     return jacobian
 
 
@@ -139,8 +156,9 @@ def bearing_jacobian(offset: Floats) -> Floats:
     return jacobian
 
 
-def travel_time(offset: Floats, options: Options) -> Floats:
-    """Seconds for sound to cover offsets (..., 3) over the ground: the root of |offset - wind t| = c t."""
-    wind = np.array([*options.wind, 0.0])
-    along, margin = offset @ wind, options.speed_of_sound**2 - wind @ wind
-    return np.asarray((np.sqrt(along**2 + margin * (offset**2).sum(-1)) - along) / margin)
+def travel_time(start: Sequence[float], end: Sequence[float], options: Options) -> float:
+    """Seconds for sound to go from one place over the ground to another: the root of |end - start - wind t| = c t."""
+    wind_east, wind_north = options.wind
+    along = (end[0] - start[0]) * wind_east + (end[1] - start[1]) * wind_north
+    margin = options.speed_of_sound**2 - wind_east**2 - wind_north**2
+    return (math.sqrt(along**2 + margin * math.dist(start, end) ** 2) - along) / margin

@@ -10,68 +10,70 @@ width is the stated sigma and a `scale` that all paths share. The scale is unkno
 and solutions are compared by their evidence: the likelihood integrated over the state (Laplace's approximation).
 """
 
-from dataclasses import dataclass
+import math
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from soundpost_common.arrays import Floats
-from soundpost_fusion.estimators.arrivals.descent import Fits, Weights, descend
+from soundpost_fusion.estimators.arrivals.descent import Fits, Weights, descend, evaluate
 from soundpost_fusion.estimators.arrivals.heard import Heard
 
 HEARING = 0.8
 """The probability that a node within earshot reports a sound."""
 
-_DETOURS = 0.1  # the share of paths in the late lobe
-_DETOUR_MEAN, _DETOUR_SIGMA = 3.0, 3.5  # of that lobe, in scales
+_HEARING_ODDS = HEARING / (1 - HEARING)
+# Direct paths and detours: the share of each, and its mean and sigma in scales.
+_LOBES = np.array([(0.9, 0.0, 1.0), (0.1, 3.0, 3.5)])
 _WILD_BEARINGS = 0.05
 _ROOT_TWO_PI = np.sqrt(2 * np.pi)
 _BELOW_GROUND = np.log(0.3)  # in 3-D, the prior odds of a source below the nodes against its image above them
 
 
-@dataclass(frozen=True)
 class Mixture:
     """The loss. `odds` (n,) are the metres of range for each stray arrival; `scales` (h,) are in metres."""
 
-    heard: Heard
-    odds: Floats
-    scales: Floats
+    def __init__(self, heard: Heard, odds: Floats, scales: Floats) -> None:
+        self._heard = heard
+        shares, means, sigmas = _LOBES.T[:, :, None, None]
+        # Arrays are (lobe, h, n).
+        self._means = means * scales[:, None]
+        self._precision = 1 / (heard.variance + (sigmas * scales[:, None]) ** 2)
+        self._peaks = shares * (odds * _HEARING_ODDS / _ROOT_TWO_PI) * np.sqrt(self._precision)
 
     def __call__(self, residuals: Floats, turned: Floats | None) -> Weights:
-        heard, scales = self.heard, self.scales[:, None]
-        narrow = 1 / (heard.variance + scales**2)
-        wide = 1 / (heard.variance + (_DETOUR_SIGMA * scales) ** 2)
-        late = residuals - _DETOUR_MEAN * scales
-        direct = (1 - _DETOURS) * _normal(residuals, narrow)
-        detour = _DETOURS * _normal(late, wide)
-        odds = self.odds * (HEARING / (1 - HEARING))
-        aimed: Floats = np.zeros(1)
+        heard = self._heard
+        late = residuals - self._means
+        lobes = self._peaks * _bell(late, self._precision)
+        aimed = None
         if turned is not None:
             factor = _bearing_factor(heard, turned)
-            odds, aimed = odds * factor, heard.bearing_weight * (1 - _WILD_BEARINGS / factor)
-        ratios = 1 + np.add.reduceat((direct + detour) * odds, heard.firsts, 1)
-        odds = odds / ratios[:, heard.node]
-        direct, detour = direct * odds, detour * odds
-        share = direct + detour
-        direct, detour = direct * narrow, detour * wide
-        return Weights(np.log(ratios).sum(1), direct + detour, direct * residuals + detour * late, share * aimed, share)
+            lobes *= factor
+            aimed = heard.bearing_weight * (1 - _WILD_BEARINGS / factor)
+        either = lobes[0] + lobes[1]
+        ratios = 1 + heard.by_node(either)
+        total = ratios.take(heard.node, 1)
+        share, weight = either / total, lobes * self._precision / total
+        pull = weight * late
+        aimed = heard.bearing_weight if aimed is None else share * aimed
+        return Weights(np.log(ratios).sum(1), weight[0] + weight[1], pull[0] + pull[1], aimed, share)
 
 
-def _normal(residuals: Floats, inverse_variance: Floats) -> Floats:
-    exponent = np.minimum(residuals**2 * inverse_variance / 2, 200.0)  # denormal results are slow
-    return np.asarray(np.exp(-exponent) * np.sqrt(inverse_variance) / _ROOT_TWO_PI)
+def _bell(residuals: Floats, precision: Floats) -> Floats:
+    return np.asarray(np.exp(np.maximum(residuals * residuals * precision * -0.5, -200.0)))  # denormals are slow
 
 
 def _bearing_factor(heard: Heard, turned: Floats) -> Floats:
     """How much likelier the bearings are than if they pointed anywhere."""
-    factor = _WILD_BEARINGS + (1 - _WILD_BEARINGS) * 2 * np.pi * _normal(turned, heard.bearing_weight)
-    return np.where(heard.bearing_weight > 0, factor, 1.0)
+    peak = (1 - _WILD_BEARINGS) * _ROOT_TWO_PI * np.sqrt(heard.bearing_weight)
+    return np.where(heard.bearing_weight > 0, _WILD_BEARINGS + peak * _bell(turned, heard.bearing_weight), 1.0)
 
 
 def position_prior(heard: Heard, states: Floats) -> Floats:
     """(h,) log density over the ground: level within the network, falling as distance^-4 outside it."""
-    squared = (states[:, :2] ** 2).sum(1) / heard.aperture**2
-    below = (heard.dimensions == 3) & (states[:, 2] < 0)
-    return np.asarray(-2 * np.log1p(squared) - np.log(np.pi * heard.aperture**2) + _BELOW_GROUND * below)
+    squared = (states[:, 0] ** 2 + states[:, 1] ** 2) / heard.aperture**2
+    prior = -2 * np.log1p(squared) - math.log(math.pi * heard.aperture**2)
+    return np.asarray(prior + _BELOW_GROUND * (states[:, 2] < 0) if heard.dimensions == 3 else prior)
 
 
 def evidence(heard: Heard, fits: Fits) -> Floats:
@@ -80,26 +82,36 @@ def evidence(heard: Heard, fits: Fits) -> Floats:
     return np.asarray(fits.value + volume + position_prior(heard, fits.states))
 
 
-def explore(heard: Heard, odds: Floats, twins: Floats, scales: Floats, keep: int) -> tuple[Fits, Floats]:
-    """Refine the `keep` most promising (m, 2, 4) twin starts at each scale. Returns the fits and their scales.
+def climb(
+    heard: Heard, odds: Floats, starts: Floats, scales: Floats, prior: Floats, iterations: int
+) -> tuple[Fits, Floats]:
+    """Fit from (h, 4) starts, each with its scale and that scale's prior. Gives the fits and their log odds."""
+    loss, log_prior = Mixture(heard, odds, scales), np.log(prior)
+    fits = evaluate(heard, starts, loss)
+    fits = descend(heard, fits, loss, iterations, evidence(heard, fits) + log_prior)
+    return fits, evidence(heard, fits) + log_prior
+
+
+def promising(heard: Heard, odds: Floats, twins: Floats, scales: Floats, keep: int) -> tuple[Floats, Floats]:
+    """The `keep` best of the (m, 2, 4) twin starts at each scale, as (h, 4) states and their (h,) scales.
 
     Starts are ranked with a kernel that is cheaper and more forgiving than the model, since an exact fit to a few
     arrivals magnifies their errors. Twins stay together, so that a mirror image is always found.
     """
     starts = twins.reshape(-1, 4)
-    offset, distance = heard.offsets(starts)
-    squared = np.square(heard.residuals(starts, distance), dtype=np.float32)
-    gain = odds * (HEARING / (1 - HEARING))
-    if heard.has_bearings:
-        gain = gain * _bearing_factor(heard, heard.bearing_residuals(offset) / 2)
-    prior = position_prior(heard, starts)
-    nodes = (heard.node[:, None] == np.arange(len(heard.firsts))).astype(np.float32)
-    chosen = []
-    for scale in scales:
-        variance = 2 * (heard.variance + scale**2)
-        kernel = 1 / (1 + squared / (3 * variance).astype(np.float32))
-        density = kernel * kernel * (gain / np.sqrt(2 * np.pi * variance)).astype(np.float32)
-        score = (np.log1p(density @ nodes).sum(1) + prior).reshape(-1, 2).max(1)
-        chosen.append(twins[np.argsort(-score, kind="stable")[:keep]].reshape(-1, 4))
-    each = np.repeat(scales, len(chosen[0]))
-    return descend(heard, np.concatenate(chosen), Mixture(heard, odds, each), iterations=6), each
+    squared = np.square(heard.residuals(starts, cdist(heard.places, starts[:, :3]).T), dtype=np.float32)
+    # The kernel is (1 + squared / width)^-2, at the height of a normal density of twice the variance.
+    variances = 2 * (heard.variance + scales[:, None] ** 2)
+    widths = 3 * variances
+    tops = widths * np.sqrt(odds * _HEARING_ODDS / np.sqrt(2 * np.pi * variances))
+    aim = _bearing_factor(heard, heard.bearing_residuals(heard.offsets(starts)[0]) / 2) if heard.has_bearings else None
+    scores = np.empty((len(scales), len(starts)))
+    for score, top, width in zip(scores, tops.astype(np.float32), widths.astype(np.float32), strict=True):
+        density = np.square(top / (width + squared))
+        if aim is not None:
+            density *= aim
+        score[:] = np.log(1 + heard.by_node(density)).sum(1)
+    scores += position_prior(heard, starts)
+    keep = min(keep, len(twins))
+    best = np.argpartition(-np.maximum(scores[:, ::2], scores[:, 1::2]), keep - 1)[:, :keep]
+    return twins[best].reshape(-1, 4), np.repeat(scales, 2 * keep)

@@ -10,9 +10,9 @@ from soundpost_common.errors import NoEstimate
 from soundpost_common.records import Arrival, Event, placed
 from soundpost_fusion.estimators.arrivals.air import air_covariances
 from soundpost_fusion.estimators.arrivals.baselines import Cauchy, Squares, minimise
-from soundpost_fusion.estimators.arrivals.descent import Fits, descend
+from soundpost_fusion.estimators.arrivals.descent import Fits
 from soundpost_fusion.estimators.arrivals.heard import Heard, range_jacobian
-from soundpost_fusion.estimators.arrivals.mixture import Mixture, evidence, explore
+from soundpost_fusion.estimators.arrivals.mixture import climb, promising
 from soundpost_fusion.estimators.arrivals.starts import all_starts
 from soundpost_fusion.options import Options
 
@@ -102,15 +102,15 @@ def solve(heard: Heard, odds: Floats, prior: Floats, twins: Floats) -> Solution:
     if not len(twins):
         raise NoEstimate("unobservable", "the nodes are in one place, or in a row that cannot fix a position")
     speed = heard.options.speed_of_sound
-    found, scales = explore(heard, odds, twins, SCALES[COARSE] * speed, keep=4)
-    found = descend(heard, found.states, Mixture(heard, odds, scales), iterations=10)
+    starts, scales = promising(heard, odds, twins, SCALES[COARSE] * speed, keep=4)
     mass = np.add.reduceat(prior, np.arange(len(SCALES))[COARSE])
-    support = evidence(heard, found) + np.repeat(np.log(mass), len(scales) // len(mass))
+    found, support = climb(heard, odds, starts, scales, np.repeat(mass, len(scales) // len(mass)), iterations=16)
+    support = _without_partial_fits(heard, found, support)
     winner = int(support.argmax())
 
     starts = np.tile(found.states[winner], (len(SCALES), 1))
-    rungs = descend(heard, starts, Mixture(heard, odds, SCALES * speed), iterations=12)
-    belief = evidence(heard, rungs) + np.log(prior)
+    rungs, belief = climb(heard, odds, starts, SCALES * speed, prior, iterations=12)
+    belief = _without_partial_fits(heard, rungs, belief)
     belief = np.exp(belief - belief.max())
     belief /= belief.sum()
     order = np.argsort(-belief)
@@ -188,11 +188,21 @@ def redundancy(heard: Heard, used: Mask) -> int:
     return len(set(heard.node[used].tolist())) + len(set(heard.node[aimed].tolist())) - heard.dimensions - 1
 
 
+def _without_partial_fits(heard: Heard, fits: Fits, support: Floats) -> Floats:
+    """The (h,) log odds of the fits, less those that leave a node out where none can be spared.
+
+    A smallest set is no evidence against chance, so a state that fits none of it would be as likely as the solution.
+    """
+    whole = (heard.by_node(fits.weights.share) > 0.5).all(1)
+    if redundancy(heard, np.ones(len(heard.node), bool)) > 0 or not whole.any():
+        return support
+    return np.where(whole, support, -np.inf)
+
+
 def _likeliest_of_each_node(heard: Heard, share: Floats) -> Mask:
     """One arrival of each node that probably heard the sound. A row that is listed twice has only half the share."""
     used = np.zeros(len(share), bool)
-    for first, shares in zip(heard.firsts, np.split(share, heard.firsts[1:]), strict=True):
-        used[first + shares.argmax()] = shares.sum() > 0.5
+    used[np.lexsort((-share, heard.node))[heard.firsts]] = heard.by_node(share) > 0.5
     return used
 
 

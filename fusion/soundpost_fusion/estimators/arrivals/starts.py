@@ -8,14 +8,14 @@ import numpy as np
 
 from soundpost_common.arrays import Floats, Ints
 from soundpost_common.geometry import direction
-from soundpost_fusion.estimators.arrivals.heard import Heard
+from soundpost_fusion.estimators.arrivals.heard import Heard, lengths
 
 _MOST_SUBSETS = 500  # with half of the arrivals wild, about 30 of these are still clean in 3-D
 _TINY = 1e-12
 
 
 @lru_cache(maxsize=256)
-def subsets(count: int, size: int) -> Ints:
+def _subsets(count: int, size: int) -> Ints:
     """(m, size) all sets of this many rows, or a fixed random sample where there are too many."""
     if math.comb(count, size) <= _MOST_SUBSETS:
         return np.array(list(itertools.combinations(range(count), size)), int).reshape(-1, size)
@@ -25,12 +25,12 @@ def subsets(count: int, size: int) -> Ints:
 def all_starts(heard: Heard) -> Floats:
     """(m, 2, 4) twin states from sets of any arrivals."""
     count = len(heard.ranges)
-    return _joined(heard, subsets(count, heard.dimensions + 1), subsets(count, 2))
+    return _joined(heard, _subsets(count, heard.dimensions + 1), _subsets(count, 2))
 
 
 def starts_with(heard: Heard, anchor: int, partners: Ints) -> Floats:
     """(m, 2, 4) twin states from sets of the row `anchor` and some of `partners`."""
-    others = partners[subsets(len(partners), heard.dimensions)]
+    others = partners[_subsets(len(partners), heard.dimensions)]
     pairs = np.column_stack([np.full(len(partners), anchor), partners])
     return _joined(heard, np.column_stack([np.full(len(others), anchor), others]), pairs)
 
@@ -44,7 +44,8 @@ def _joined(heard: Heard, sets: Ints, pairs: Ints) -> Floats:
 
 
 def _of_distinct_nodes(heard: Heard, sets: Ints) -> Ints:
-    return np.asarray(sets[np.diff(np.sort(heard.node[sets], 1), axis=1).all(1)])
+    pairs = itertools.combinations(heard.node[sets.T], 2)
+    return np.asarray(sets[np.all([one != other for one, other in pairs], 0)])
 
 
 def _from_times(heard: Heard, sets: Ints) -> Floats:
@@ -54,26 +55,37 @@ def _from_times(heard: Heard, sets: Ints) -> Floats:
     quadratic along that line. Nodes in a plane or a row need no special case: the line is then normal to them. Where
     noise leaves no real root, the vertex stands in for both. In 2-D the source is put at the nodes' mean height.
     """
-    size = heard.dimensions
-    points = np.column_stack([heard.places[:, :size], heard.ranges])[sets]
-    drops = heard.places[sets, 2] ** 2 * (size == 2)
+    size, members = heard.dimensions, np.ascontiguousarray(sets.T)
+    # The sets are the last axis of every array, since numpy is slow along a short one.
+    points = np.vstack([heard.places.T[:size], heard.ranges]).take(members, 1)
+    drops = (heard.places[:, 2] ** 2 * (size == 2))[members]
     signs = np.append(np.ones(size), -1.0)
-    relative = points[:, 1:] - points[:, :1]
-    matrix = 2 * relative * signs
-    right = relative**2 @ signs + drops[:, 1:] - drops[:, :1]
-    minors = [(-1) ** column * np.linalg.det(np.delete(matrix, column, 2)) for column in range(size + 1)]
-    along = np.stack(minors, 1)
-    length = np.linalg.norm(along, axis=1)
-    keep = length > _TINY * heard.aperture**size
-    along, sets = along[keep] / length[keep, None], sets[keep]
-    square = np.concatenate([matrix[keep], along[:, None]], 1)
-    base = np.linalg.solve(square, np.column_stack([right[keep], np.zeros(len(along))])[..., None])[..., 0]
-    second, half, constant = along**2 @ signs, (base * along) @ signs, base**2 @ signs + drops[keep, 0]
+    relative = (points[:, 1:] - points[:, :1]).swapaxes(0, 1)
+    base, along, volume = _line(relative * (2 * signs[:, None]), signs @ relative**2 + drops[1:] - drops[0])
+    second, half, constant = signs @ along**2, signs @ (base * along), signs @ base**2 + drops[0]
     root = np.sqrt(np.maximum(half**2 - second * constant, 0))
-    steps = (np.stack([root, -root], 1) - half[:, None]) / np.where(np.abs(second) < _TINY, _TINY, second)[:, None]
-    states = np.zeros((len(along), 2, 4))
-    states[..., :size] = (points[keep, :1] + base[:, None] + steps[..., None] * along[:, None])[..., :size]
-    return _timed(heard, states, sets[:, 0])
+    steps = (np.array([root, -root]) - half) / np.where(np.abs(second) < _TINY, _TINY, second)
+    states = np.zeros((4, 2, len(sets)))
+    states[:size] = (points[:size, 0] + base[:size])[:, None] + steps * along[:size, None]
+    return np.asarray(_timed(heard, states.T, members[0])[volume > _TINY * heard.aperture**size])
+
+
+def _line(rows: Floats, right: Floats) -> tuple[Floats, Floats, Floats]:
+    """The solutions of m systems of k equations in k + 1 unknowns, (k, k + 1, m) and (k, m), by Gram and Schmidt.
+
+    Gives each line's point nearest the origin and its direction, both (k + 1, m), and the (m,) volume that the rows
+    span. Where that is about zero the line means nothing.
+    """
+    base, volume = np.zeros(rows.shape[1:]), np.ones(rows.shape[2])
+    unspanned = np.eye(len(base))[:, :, None]  # projects onto what is normal to the rows so far
+    for row, value in zip(rows, right, strict=True):
+        fresh = (unspanned * row).sum(1)
+        length = np.maximum(np.sqrt((fresh * fresh).sum(0)), _TINY**2)
+        unit = fresh / length
+        base += unit * ((value - (row * base).sum(0)) / np.maximum(length, _TINY))
+        unspanned, volume = unspanned - unit[:, None] * unit, volume * length
+    along = unspanned[unspanned.diagonal().argmax(1), :, np.arange(len(volume))].T
+    return base, along / np.sqrt((along * along).sum(0)), volume
 
 
 def _from_bearings(heard: Heard, pairs: Ints) -> Floats:
@@ -93,7 +105,7 @@ def _from_bearings(heard: Heard, pairs: Ints) -> Floats:
 
 def _within_range(heard: Heard, twins: Floats) -> Floats:
     """States from too far away are drawn in along their direction, from where a plane wave still fits."""
-    distance = np.linalg.norm(twins[..., :3], axis=-1, keepdims=True)
+    distance = lengths(twins)[..., None]
     limit = heard.options.max_range + heard.aperture
     twins[..., 3:] += np.maximum(distance - limit, 0)
     twins[..., :3] *= limit / np.maximum(distance, limit)
@@ -102,5 +114,5 @@ def _within_range(heard: Heard, twins: Floats) -> Floats:
 
 def _timed(heard: Heard, states: Floats, rows: Ints) -> Floats:
     """The states, with the emission at which they fit these arrivals."""
-    states[..., 3] = heard.ranges[rows, None] - np.linalg.norm(states[..., :3] - heard.places[rows, None], axis=-1)
+    states[..., 3] = heard.ranges[rows, None] - lengths(states[..., :3] - heard.places[rows, None])
     return states

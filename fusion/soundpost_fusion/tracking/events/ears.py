@@ -1,5 +1,6 @@
 """What each node has heard lately, how surprising each arrival is, and which nodes are near each other."""
 
+from bisect import bisect_left, bisect_right
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -19,7 +20,7 @@ _USUAL_SNR = 15.0  # dB; before a node has a history, strays are taken as ten ti
 _LEVEL_SPREAD = 2.0  # dB by which like sounds differ
 # Echoes a second just after a sound, the seconds in which that falls by e, and the dB that they lose at least.
 # Far walls give faint ones for long. Near walls may give louder ones than a direct path that is itself in shadow.
-_ECHOES = ((3.0, 0.7, 5.0), (8.0, 0.1, -10.0))
+_ECHOES = np.array([(3.0, 0.7, 5.0), (8.0, 0.1, -10.0)])
 _DETOUR_RATE = 1.5  # reflections a second, just after a sound whose direct path was blocked
 _SAME_PULSE = 0.003  # seconds within which a node's reports are of one pulse
 _NEWCOMER_WAIT = 2.0  # seconds to wait for more unknown nodes after one has appeared
@@ -45,6 +46,11 @@ class Pulse:
     echoes: float = 0.0
 
     @property
+    def level(self) -> float:
+        """Its SNR in dB, or the usual one."""
+        return _USUAL_SNR if self.arrival.snr is None else self.arrival.snr
+
+    @property
     def clutter(self) -> float:
         """The rate of all arrivals that could be mistaken for it."""
         return self.strays + self.echoes
@@ -58,32 +64,46 @@ class Ear:
     number: int
     first_heard: float
     pulses: list[Pulse] = field(default_factory=list)
-    stale: bool = True
+    _columns: Floats | None = None
+    _weighed: bool = False
 
-    def columns(self) -> tuple[Floats, Floats, Floats]:
-        """The pulses' times and SNRs, and 1 for each that is still free."""
-        rows = [
-            (p.arrival.time, _USUAL_SNR if p.arrival.snr is None else p.arrival.snr, not p.taken) for p in self.pulses
-        ]
-        times, levels, free = np.array(rows).T
-        return times, levels, free
+    def changed(self) -> None:
+        """A pulse has come, or has been taken or rejected."""
+        self._columns, self._weighed = None, False
+
+    def free_near(self, time: float, lag: float) -> list[Pulse]:
+        """The pulses within `lag` seconds of a time that no sound has taken."""
+        first, last = bisect_left(self.pulses, time - lag, key=_time), bisect_right(self.pulses, time + lag, key=_time)
+        return [pulse for pulse in self.pulses[first:last] if not pulse.taken]
+
+    def columns(self) -> Floats:
+        """(3, pulses): their times and SNRs, and 1 for each that is still free."""
+        if self._columns is None:
+            self._columns = np.array([(pulse.arrival.time, pulse.level, not pulse.taken) for pulse in self.pulses]).T
+        return self._columns
 
     def weigh(self) -> None:
-        """Bring each pulse's `strays` and `echoes` up to date.
+        """Bring each free pulse's `strays` and `echoes` up to date.
 
         Echoes follow every louder arrival. So a loud first arrival counts for much, and a faint one in its wake for
         little.
         """
-        if not self.stale:
+        if self._weighed:
             return
-        self.stale = False
+        self._weighed = True
         times, levels, free = self.columns()
-        age, louder = times[:, None] - times, levels - levels[:, None]
-        wakes = [rate * np.exp(-np.abs(age) / decay) * _step(louder - loss) for rate, decay, loss in _ECHOES]
-        echoes = (np.sum(wakes, 0) * (age > 0)).sum(1)
-        strays = stray_rate(age, louder, free, levels)
-        for pulse, stray, echo in zip(self.pulses, strays.tolist(), echoes.tolist(), strict=True):
+        (rows,) = free.nonzero()
+        age, louder = times[rows, None] - times, levels - levels[rows, None]
+        rates, decays, losses = _ECHOES.T[:, :, None, None]
+        echoes = (rates * (age > 0) * np.exp(np.abs(age) / -decays) * _step(louder - losses)).sum((0, 2))
+        strays = stray_rate(age, louder, free, levels[rows])
+        for row, stray, echo in zip(rows.tolist(), strays.tolist(), echoes.tolist(), strict=True):
+            pulse = self.pulses[row]
             pulse.strays, pulse.echoes = stray, echo + _DETOUR_RATE * pulse.rejected
+
+
+def _time(pulse: Pulse) -> float:
+    return pulse.arrival.time
 
 
 def stray_rate(age: Floats, louder: Floats, free: Floats, level: Floats) -> Floats:
@@ -92,7 +112,7 @@ def stray_rate(age: Floats, louder: Floats, free: Floats, level: Floats) -> Floa
     Along their last axis, `age` and `louder` compare the node's other pulses with it.
     """
     rivals = _step(louder + _LEVEL_SPREAD) * free * (age != 0)
-    usual = 10 ** np.clip((_USUAL_SNR - level) / 20, -1, 0.5) / _MEMORY
+    usual = 10 ** ((_USUAL_SNR - level) / 20).clip(-1, 0.5) / _MEMORY
     lately = (rivals * (age > 0)).sum(-1) / np.maximum(age.max(-1), _MEMORY / 4)
     flurry = ((rivals * (np.abs(age) < _FLURRY)).sum(-1) - 0.5) / (2 * _FLURRY)
     return np.asarray(usual + np.maximum(lately, flurry))
@@ -100,6 +120,22 @@ def stray_rate(age: Floats, louder: Floats, free: Floats, level: Floats) -> Floa
 
 def _step(decibels: Floats) -> Floats:
     return np.asarray(0.5 + 0.5 * np.tanh(decibels / (2 * _LEVEL_SPREAD)))
+
+
+@dataclass(frozen=True)
+class Neighbourhood:
+    """The nodes nearest to one, itself among them.
+
+    Attributes:
+        lags: for each ear, the most seconds by which its arrival of a sound can differ.
+        crossing: the longest of those.
+        newest: when the last of the nodes was first heard.
+    """
+
+    lags: dict[Ear, float]
+    names: set[str]
+    crossing: float
+    newest: float
 
 
 class Ears:
@@ -111,6 +147,7 @@ class Ears:
         self._ears: list[Ear] = []
         self.places: Floats = np.empty((0, 3))
         self.latest = -np.inf
+        self._around: dict[tuple[str, float, float, float], Neighbourhood] = {}
 
     def __getitem__(self, node: str) -> Ear:
         return self._by_name[node]
@@ -120,35 +157,46 @@ class Ears:
         if arrival.node not in self._by_name:
             self._by_name[arrival.node] = Ear(arrival.node, len(self._ears), arrival.time)
             self._ears.append(self[arrival.node])
-            self.places = np.vstack([self.places, np.zeros(3)])
-        ear = self[arrival.node]
-        self.places[ear.number] = arrival.east, arrival.north, arrival.up
+            self.places = np.vstack([self.places, np.full(3, np.nan)])
+        ear, place = self[arrival.node], [arrival.east, arrival.north, arrival.up]
+        if self.places[ear.number].tolist() != place:
+            self.places[ear.number] = place
+            self._around.clear()
         self.latest = max(self.latest, arrival.time)
         if ear.pulses and arrival.time - ear.pulses[-1].arrival.time < _SAME_PULSE:
             return None
         ear.pulses.append(Pulse(arrival))
         while len(ear.pulses) > _MOST_HELD or ear.pulses[0].arrival.time < arrival.time - _MEMORY:
             del ear.pulses[0]
-        ear.stale = True
+        ear.changed()
         return ear.pulses[-1]
 
     def take(self, pulse: Pulse) -> None:
         """Mark a pulse as explained."""
-        pulse.taken = self[pulse.arrival.node].stale = True
+        pulse.taken = True
+        self[pulse.arrival.node].changed()
 
     def reject(self, pulse: Pulse) -> None:
         """Mark a pulse as a likely reflection. It stays in the pool."""
-        pulse.rejected = self[pulse.arrival.node].stale = True
+        pulse.rejected = True
+        self[pulse.arrival.node].changed()
 
-    def around(self, arrival: Arrival) -> list[tuple[Ear, float]]:
-        """The nearest nodes, this arrival's own among them, each with the most seconds by which it can differ."""
+    def around(self, arrival: Arrival) -> Neighbourhood:
+        """The nodes nearest to where an arrival was heard."""
+        key = (arrival.node, arrival.east, arrival.north, arrival.up)
+        if key not in self._around:
+            self._around[key] = self._nearest(arrival)
+        return self._around[key]
+
+    def _nearest(self, arrival: Arrival) -> Neighbourhood:
         options = self._options
         distances = np.linalg.norm(self.places - (arrival.east, arrival.north, arrival.up), axis=1)
         nearest = np.argpartition(distances, min(_NEIGHBOURS, len(distances)) - 1)[:_NEIGHBOURS]
         nearest = np.union1d(nearest[distances[nearest] <= 2 * options.max_range], [self[arrival.node].number])
         slowest = options.speed_of_sound - float(np.hypot(*options.wind))
         lags = np.minimum(distances[nearest], options.max_range) / slowest + SLACK
-        return [(self._ears[number], lag) for number, lag in zip(nearest.tolist(), lags.tolist(), strict=True)]
+        ears = {self._ears[number]: lag for number, lag in zip(nearest.tolist(), lags.tolist(), strict=True)}
+        return Neighbourhood(ears, {ear.name for ear in ears}, max(ears.values()), max(ear.first_heard for ear in ears))
 
     def complete_at(self, arrival: Arrival) -> float:
         """When the sound of this arrival will have reached the nodes around it.
@@ -156,7 +204,6 @@ class Ears:
         While new nodes keep appearing there may be more beyond them, so the wait is longer.
         """
         around = self.around(arrival)
-        crossing = max(lag for _, lag in around)
-        newest = max(ear.first_heard for ear, _ in around)
         longest = self._options.max_range / self._options.speed_of_sound
-        return max(arrival.time + crossing, min(newest + max(crossing, _NEWCOMER_WAIT), arrival.time + longest))
+        all_known = min(around.newest + max(around.crossing, _NEWCOMER_WAIT), arrival.time + longest)
+        return max(arrival.time + around.crossing, all_known)

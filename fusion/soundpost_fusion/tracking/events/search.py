@@ -1,15 +1,18 @@
 """The likeliest sound that explains one arrival together with others of the nodes around it."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
-from soundpost_common.arrays import Floats
+from soundpost_common.arrays import Floats, Ints, Mask
 from soundpost_common.records import Arrival
-from soundpost_fusion.estimators.arrivals.descent import Fits
+from soundpost_fusion.estimators.arrivals.descent import Fits, descend, evaluate
 from soundpost_fusion.estimators.arrivals.heard import Heard
-from soundpost_fusion.estimators.arrivals.mixture import HEARING, evidence, explore, position_prior
+from soundpost_fusion.estimators.arrivals.mixture import HEARING, Mixture, evidence, position_prior, promising
 from soundpost_fusion.estimators.arrivals.solve import COARSE, SCALES, redundancy, scale_prior
 from soundpost_fusion.estimators.arrivals.starts import starts_with
 from soundpost_fusion.options import Options
@@ -30,6 +33,9 @@ _REPEAT_RATE, _REPEAT_SECONDS = 0.3, 5.0  # the same where there has just been o
 _REPEAT_RADIUS = 0.02  # of the aperture
 _EARSHOT = 1.5  # the edge of an evenly filled disc, over the mean distance from its centre
 _FLATTERY = 0.7  # log odds that an arrival gains by chance, as its node's rate of strays comes from a small count
+_IN_RHYTHM = 0.6  # of the nodes that a round has had time to reach, the share that must agree on its interval
+_HOPELESS = 7.0  # log odds against the best start that end a search; refining one seldom gains more than 4
+_ITERATIONS = 6
 _WIDEST_SCALE = 0.04  # seconds; beyond it, chance arrivals agree too easily
 
 
@@ -83,29 +89,61 @@ def search(
     prior = habit + (1 - habit.sum()) * scale_prior(heard.aperture / speed)
     rungs = SCALES[COARSE] <= _WIDEST_SCALE
     mass = np.convolve(prior, np.ones(COARSE.step), "same")[COARSE][rungs]
-    fits, scales = explore(heard, odds, twins, SCALES[COARSE][rungs] * speed, keep=2)
-    score = evidence(heard, fits) + np.repeat(np.log(mass), len(scales) // len(mass))
-    score += _earshot(heard, fits, odds, silent - heard.origin)
-    members = fits.weights.share > 0.5
-    spare = (members * (1 + (heard.bearing_weight > 0))).sum(1) - heard.dimensions - 1
-    checked = spare > 0
-    usual = _SOUND_RATE + checked * _activity(anchor.arrival, heard, recent)
-    score += np.log((usual + _repeat_rate(heard, fits.states, repeated)) / speed)
-    score -= ~checked * np.where(members.sum(1) == len(heard.firsts) + len(silent), *_UNCHECKED)
+    starts, scales = promising(heard, odds, twins, SCALES[COARSE][rungs] * speed, keep=2)
+    loss = Mixture(heard, odds, scales)
+    log_mass = np.repeat(np.log(mass), len(scales) // len(mass))
+    setting = _Setting(heard, odds, log_mass, silent - heard.origin, repeated, _activity(anchor.arrival, heard, recent))
+
+    fits = evaluate(heard, starts, loss)
+    score, members, _ = setting.judge(fits)
+    if _is_hopeless(float(score.max()), tuple(compress(pulses, members[score.argmax()])), ears):
+        return None
+    fits = descend(heard, fits, loss, _ITERATIONS, score)
+    score, members, spare = setting.judge(fits)
     for best in np.argsort(-score).tolist():
         if members[best, row] and redundancy(heard, members[best]) >= 0:
-            chosen = tuple(pulses[index] for index in np.flatnonzero(members[best]))
+            chosen = tuple(compress(pulses, members[best]))
             total = float(score[best]) + _burst_credit(chosen, ears) - _FLATTERY * int(spare[best])
             return Candidate(total, chosen, tuple(pulses), heard, fits.states[best], prior)
     return None
+
+
+@dataclass(frozen=True)
+class _Setting:
+    """What bears on the odds of a sound, beyond how well its arrivals agree.
+
+    Attributes:
+        log_mass: (h,) of the prior on each fit's scale.
+        silent: (k, 3) the nodes that heard nothing.
+        repeated: (k, 3) where sounds have just come from.
+        activity: sounds a second from other places.
+    """
+
+    heard: Heard
+    odds: Floats
+    log_mass: Floats
+    silent: Floats
+    repeated: Floats
+    activity: float
+
+    def judge(self, fits: Fits) -> tuple[Floats, Mask, Ints]:
+        """For each fit: its log odds, its (h, n) members, and how many times and bearings they have to spare."""
+        heard = self.heard
+        members = fits.weights.share > 0.5
+        spare = members @ (1 + (heard.bearing_weight > 0)) - heard.dimensions - 1
+        checked, unanimous = spare > 0, members.sum(1) == len(heard.firsts) + len(self.silent)
+        rate = _SOUND_RATE + checked * self.activity + _repeat_rate(heard, fits.states, self.repeated)
+        score = evidence(heard, fits) + self.log_mass + _earshot(heard, fits, self.odds, self.silent)
+        score += np.log(rate / heard.options.speed_of_sound) - ~checked * np.where(unanimous, *_UNCHECKED)
+        return score, members, spare
 
 
 def _gather(anchor: Pulse, ears: Ears) -> tuple[list[Pulse], Floats, Floats]:
     """The free pulses that could be of the anchor's sound, their nodes' lags, and the places of nodes with none."""
     pulses, lags, silent = [], [], []
     time, own = anchor.arrival.time, ears[anchor.arrival.node]
-    for ear, lag in ears.around(anchor.arrival):
-        near = [anchor] if ear is own else [p for p in ear.pulses if abs(p.arrival.time - time) <= lag and not p.taken]
+    for ear, lag in ears.around(anchor.arrival).lags.items():
+        near = [anchor] if ear is own else ear.free_near(time, lag)
         if near:
             ear.weigh()
             pulses += sorted(near, key=lambda pulse: pulse.clutter)[:_PER_NODE]
@@ -118,18 +156,18 @@ def _gather(anchor: Pulse, ears: Ears) -> tuple[list[Pulse], Floats, Floats]:
 def _repeated_places(anchor: Arrival, heard: Heard, recent: Sequence[Sound]) -> Floats:
     """(k, 3) where sounds have just come from, around these nodes."""
     places = [
-        sound.position - heard.origin
+        sound.position
         for sound in recent
-        if sound.located and abs(sound.delay(anchor, heard.options)) < _REPEAT_SECONDS and anchor.node in sound.members
+        if sound.located and anchor.node in sound.members and abs(sound.delay(anchor, heard.options)) < _REPEAT_SECONDS
     ]
-    return np.array(places[-4:]).reshape(-1, 3)
+    return np.asarray(np.array(places[-4:]).reshape(-1, 3) - heard.origin)
 
 
 def _activity(anchor: Arrival, heard: Heard, recent: Sequence[Sound]) -> float:
     """Places a second from which this node has lately heard sounds, beyond the first."""
-    cell = heard.aperture / 10
+    cell, (east, north, _) = heard.aperture / 10, heard.origin.tolist()
     places = {
-        tuple(np.rint((sound.position[:2] - heard.origin[:2]) / cell))
+        (round((sound.position[0] - east) / cell), round((sound.position[1] - north) / cell))
         for sound in recent
         if sound.located and anchor.node in sound.members and anchor.time - sound.time < _BUSY_SECONDS
     }
@@ -152,16 +190,25 @@ def _earshot(heard: Heard, fits: Fits, odds: Floats, silent: Floats) -> Floats:
     A sound is less credible for every node that missed it though it is as near as those that did not,
     unless that node heard something soon after.
     """
-    share = np.add.reduceat(fits.weights.share, heard.firsts, 1)
-    distance = fits.distance[:, heard.firsts]
-    earshot = _EARSHOT * ((share * distance).sum(1, keepdims=True) + 1e-6) / (share.sum(1, keepdims=True) + 1e-6)
-    distance = np.hstack([distance, np.linalg.norm(fits.states[:, None, :3] - silent, axis=2)])
+    share, distance = heard.by_node(fits.weights.share), fits.distance[:, heard.firsts]
+    earshot = _EARSHOT * (np.vecdot(share, distance) + 1e-6) / (share.sum(1) + 1e-6)
+    hearing, hearing_if_silent = (
+        HEARING / (1 + np.square(np.square(metres / earshot[:, None])))
+        for metres in (distance, cdist(fits.states[:, :3], silent))
+    )
     latest = LATEST_DETOUR * heard.options.speed_of_sound
-    late = np.add.reduceat(((fits.residuals > 0) & (fits.residuals < latest)) * odds / latest, heard.firsts, 1)
-    share, late = (np.pad(array, ((0, 0), (0, len(silent)))) for array in (share, late))
-    hearing = HEARING / (1 + (distance / earshot) ** 4)
+    late = heard.by_node(((fits.residuals > 0) & (fits.residuals < latest)) * (odds / latest))
     missed = 1 - hearing + hearing * _BLOCKED * late
-    return np.asarray(np.log((1 - share) * missed + share * hearing * (1 - HEARING) / HEARING).sum(1))
+    reported = (1 - share) * missed + share * hearing * ((1 - HEARING) / HEARING)
+    return np.asarray(np.log(reported).sum(1) + np.log(1 - hearing_if_silent).sum(1))
+
+
+def _is_hopeless(score: float, members: Sequence[Pulse], ears: Ears) -> bool:
+    """Whether the best start is not worth refining, as in most searches, which begin at an echo or a stray."""
+    needed = -_HOPELESS - score
+    # A burst's credit is at most what having no strays at all would give.
+    most = sum(math.log(pulse.clutter / pulse.echoes) if pulse.echoes else math.inf for pulse in members)
+    return needed > 0 and (most <= needed or _burst_credit(members, ears) <= needed)
 
 
 def _burst_credit(members: Sequence[Pulse], ears: Ears) -> float:
@@ -170,14 +217,16 @@ def _burst_credit(members: Sequence[Pulse], ears: Ears) -> float:
     Rounds take the same paths, so every node hears the same intervals between them, however crooked the paths are.
     """
     columns = [ears[pulse.arrival.node].columns() for pulse in members]
-    heard_at = np.array([pulse.arrival.time for pulse in members])
-    ages = [time - times for time, (times, _, _) in zip(heard_at, columns, strict=True)]
-    pooled, credit = np.sort(np.concatenate(ages)), 0.0
-    for pulse, age, (_, levels, free) in zip(members, ages, columns, strict=True):
-        agreeing = np.searchsorted(pooled, age + SAME_RHYTHM) - np.searchsorted(pooled, age - SAME_RHYTHM)
-        reached = (heard_at - age[:, None] <= ears.latest + SAME_RHYTHM).sum(1)
-        rounds = (agreeing >= 0.6 * reached) & (agreeing >= np.minimum(reached, 3)) & (reached > 1)
-        level = levels[np.abs(age).argmin()]
-        strays = stray_rate(age, levels - level, free * ~rounds, level)
-        credit += float(np.log(pulse.clutter / (strays + pulse.echoes)))
-    return credit
+    heard_at, level, clutter, echoes = np.array([(p.arrival.time, p.level, p.clutter, p.echoes) for p in members]).T
+    # One row for each member's node, filled up with pulses that are not free.
+    counts = np.array([column.shape[1] for column in columns])
+    held = np.arange(counts.max()) < counts[:, None]
+    times, levels, free = table = np.zeros((3, *held.shape))
+    table[:, held] = np.concatenate(columns, 1)
+    age = (heard_at[:, None] - times) * held
+    pooled = np.sort(age[held])
+    agreeing = pooled.searchsorted(age + SAME_RHYTHM) - pooled.searchsorted(age - SAME_RHYTHM)
+    reached = np.sort(heard_at).searchsorted(ears.latest + SAME_RHYTHM + age, "right")
+    rounds = (agreeing >= _IN_RHYTHM * reached) & (agreeing >= np.minimum(reached, 3)) & (reached > 1)
+    strays = stray_rate(age, levels - level[:, None], free * ~rounds, level)
+    return float(np.log(clutter / (strays + echoes)).sum())

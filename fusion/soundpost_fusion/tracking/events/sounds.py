@@ -1,15 +1,14 @@
 """Sounds that have been explained, kept so that neither their far arrivals nor their echoes become new events."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass, field
+from statistics import fmean, median
 
-import numpy as np
-
-from soundpost_common.arrays import Floats
 from soundpost_common.records import Arrival
 from soundpost_fusion.estimators.arrivals.heard import travel_time
 from soundpost_fusion.options import Options
+
+Point = tuple[float, ...]
 
 SAME_RHYTHM = 0.005
 """Seconds within which nodes agree on the interval between two rounds, since both take the same paths."""
@@ -25,7 +24,7 @@ _REVERBERATION = 0.3  # seconds for which that holds
 
 @dataclass(frozen=True)
 class Sound:
-    """A sound's place (3,) and time of emission.
+    """A sound's place and time of emission.
 
     Attributes:
         tolerance: seconds within which an arrival near the nodes that located it is its own.
@@ -34,7 +33,7 @@ class Sound:
         outer: the nodes further off that have heard it since.
     """
 
-    position: Floats
+    position: Point
     time: float
     tolerance: float
     members: dict[str, Arrival]
@@ -43,7 +42,7 @@ class Sound:
 
     def delay(self, arrival: Arrival, options: Options) -> float:
         """Seconds by which an arrival follows this sound's direct path."""
-        return float(self._paths([arrival], options)[0][0])
+        return arrival.time - self.time - travel_time(self.position, _place(arrival), options)
 
     def claim(self, arrival: Arrival, neighbours: set[str], options: Options) -> bool:
         """Whether an arrival is this sound spreading on from nodes next to it. If so, its node joins `outer`."""
@@ -51,8 +50,7 @@ class Sound:
             return False
         if len(neighbours & self.outer) + len(neighbours.intersection(self.members)) < _WITNESSES:
             return False
-        delays, travel = self._paths([arrival], options)
-        if abs(delays[0]) < self.tolerance + _SPEED_ERROR * travel[0]:
+        if self._is_direct(arrival, options):
             self.outer.add(arrival.node)
         return arrival.node in self.outer
 
@@ -63,16 +61,16 @@ class Sound:
         the source at the same instant, and a tower from the tower when the sound got there. Scattered reflections
         fit no such time, but are much quieter. A second shot keeps the same interval at every node, and is no echo.
         """
-        delays, travel = self._paths(later.members.values(), options)
-        unheard = np.array([node not in self.members for node in later.members])
-        if np.mean(np.abs(delays) < self.tolerance + _SPEED_ERROR * travel * unheard) >= _MOST:
+        if fmean(self._is_direct(arrival, options) for arrival in later.members.values()) >= _MOST:
             return True
-        if not ((delays > -self.tolerance) & (delays < _LONGEST_ECHO)).all() or unheard.mean() > 0.5:
-            return False
         pairs = [(self.members[node], second) for node, second in later.members.items() if node in self.members]
-        after, apart = later.time - self.time, float(travel_time(later.position - self.position, options))
-        intervals = np.array([second.time - first.time for first, second in pairs])
-        if np.mean(np.abs(intervals - np.median(intervals)) < SAME_RHYTHM) > 0.5 and after > 2 * apart:
+        delays = (self.delay(arrival, options) for arrival in later.members.values())
+        if 2 * len(pairs) < len(later.members) or not all(-self.tolerance < delay < _LONGEST_ECHO for delay in delays):
+            return False
+        after, apart = later.time - self.time, travel_time(self.position, later.position, options)
+        intervals = [second.time - first.time for first, second in pairs]
+        usual = median(intervals)
+        if fmean(abs(interval - usual) < SAME_RHYTHM for interval in intervals) > 0.5 and after > 2 * apart:
             return False
         losses = [
             (first.snr - second.snr, self._spreading(first) - later._spreading(second))
@@ -80,15 +78,19 @@ class Sound:
             if first.snr is not None and second.snr is not None
         ]
         if min(abs(after), abs(after - apart)) < self.tolerance + later.tolerance:
-            return not losses or bool(np.median(losses, 0)[0] > _QUIETER)
-        return bool(losses and after < apart + _REVERBERATION and np.median(np.sum(losses, 1)) > _MUCH_QUIETER)
+            return not losses or median(loss for loss, _ in losses) > _QUIETER
+        return bool(losses) and after < apart + _REVERBERATION and median(map(math.fsum, losses)) > _MUCH_QUIETER
+
+    def _is_direct(self, arrival: Arrival, options: Options) -> bool:
+        """Whether an arrival is on time for this sound. Beyond the nodes that located it, that is less sure."""
+        travel = travel_time(self.position, _place(arrival), options)
+        allowed = self.tolerance + _SPEED_ERROR * travel * (arrival.node not in self.members)
+        return abs(arrival.time - self.time - travel) < allowed
 
     def _spreading(self, arrival: Arrival) -> float:
         """The dB lost on the way to an arrival's node."""
-        return 20 * math.log10(1 + math.dist(self.position, (arrival.east, arrival.north, arrival.up)))
+        return 20 * math.log10(1 + math.dist(self.position, _place(arrival)))
 
-    def _paths(self, arrivals: Iterable[Arrival], options: Options) -> tuple[Floats, Floats]:
-        """The arrivals' delays after the direct path, and its travel times."""
-        rows = np.array([(arrival.east, arrival.north, arrival.up, arrival.time) for arrival in arrivals])
-        travel = travel_time(rows[:, :3] - self.position, options)
-        return rows[:, 3] - self.time - travel, travel
+
+def _place(arrival: Arrival) -> Point:
+    return arrival.east, arrival.north, arrival.up

@@ -20,9 +20,8 @@ from soundpost_fusion.tracking.stage import Context
 _CONVINCING = 0.0  # the log odds at which a candidate is believed: likelier than not
 _CHALLENGERS = 3  # members of a candidate from which a better explanation is sought
 _OVERWHELMING = 40.0  # log odds at which one challenger is enough
-_FRUITLESS_EFFORT = (
-    800  # in one step, or about ten searches; the rest of a storm is shed, least surprising arrivals first
-)
+_CLEAR = 10.0  # log odds at which a challenger that finds the very same members settles the matter
+_FRUITLESS_EFFORT = 800  # in one step: about ten searches. The rest of a storm is shed, least surprising first
 _LEARNING, _HABIT = 0.3, 0.8  # the weights in the prior on scale of the last event, and of all events at most
 _REMEMBERED = 10.0  # seconds for which a sound is kept after it has passed out of range
 _MOST_SOUNDS = 500
@@ -79,7 +78,7 @@ class EventStage:
         events: list[Event] = []
         fruitless = shed = 0
         for pulse in sorted(ripe, key=lambda pulse: pulse.clutter):
-            if pulse.taken or self._claimed(pulse):
+            if pulse.taken or pulse.due > now or self._claimed(pulse):
                 continue
             if fruitless >= _FRUITLESS_EFFORT:
                 shed += pulse.strays > pulse.echoes
@@ -96,7 +95,7 @@ class EventStage:
     def _claimed(self, pulse: Pulse) -> bool:
         """Give a pulse to a sound that was located from other nodes, if it is one. That saves a search."""
         if self._sounds:
-            neighbours = {ear.name for ear, _ in self._ears.around(pulse.arrival)}
+            neighbours = self._ears.around(pulse.arrival).names
             if any(sound.claim(pulse.arrival, neighbours, self._options) for sound in self._sounds):
                 self._ears.take(pulse)
         return pulse.taken
@@ -114,7 +113,8 @@ class EventStage:
             candidate = self._challenge(candidate, anchor)
             first = min(candidate.members, key=lambda pulse: pulse.arrival.time)
             if (complete := self._ears.complete_at(first.arrival)) > now:
-                anchor.due = complete
+                for pulse in (anchor, *candidate.members):  # each would only lead to the same candidate
+                    pulse.due = max(pulse.due, complete)
                 break
             events += self._accept(candidate)
         return events
@@ -132,8 +132,12 @@ class EventStage:
                 break
             challenger = min(untried, key=lambda pulse: pulse.arrival.time if len(tried) == 1 else pulse.clutter)
             tried.add(challenger)
-            if (rival := self._search(challenger)) and rival.score > candidate.score:
-                candidate = rival
+            if (rival := self._search(challenger)) is None:
+                continue
+            confirmed = set(rival.members) == set(candidate.members)
+            candidate = max(candidate, rival, key=lambda one: one.score)
+            if confirmed and candidate.score > _CLEAR:
+                break
         return candidate
 
     def _accept(self, candidate: Candidate) -> list[Event]:
@@ -144,7 +148,7 @@ class EventStage:
         members = {pulse.arrival.node: pulse.arrival for pulse in candidate.members}
         position, time = solution.heard.to_site(solution.state)
         sigma = math.hypot(solution.scale, float(np.median([arrival.sigma or 0.0 for arrival in members.values()])))
-        sound = Sound(position, time, min(3 * sigma + 0.005, SLACK), members, located=True)
+        sound = Sound(tuple(position.tolist()), time, min(3 * sigma + 0.005, SLACK), members, located=True)
         if any(earlier.explains(sound, self._options) for earlier in self._sounds):
             return []
         try:
