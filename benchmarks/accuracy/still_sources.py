@@ -16,7 +16,7 @@ from soundpost_common.geometry import wrap
 from soundpost_common.records import Bias, Source
 from soundpost_fusion.engine import Engine
 from soundpost_fusion.estimators.bearings.sightings import Sightings
-from soundpost_fusion.estimators.still.views import angles_of
+from soundpost_fusion.estimators.sight import angles_of
 from soundpost_fusion.options import Options
 from soundpost_fusion.tracking.stage import Context
 

@@ -96,6 +96,19 @@ def test_fixed_nodes_find_their_offsets_from_several_sources(rng):
     assert [biases[f"n{k}"].bearing for k in range(4)] == pytest.approx(twists, abs=1.5)
 
 
+def test_fixed_nodes_with_offsets_pair_the_rays_of_sources_that_sound_together(rng):
+    sources = np.array([[-69, 52], [-36, 21], [-2, 40]])
+    assert_found(solve(field(rng, sources, range(20), twists=(6, 6, 0, 7)), biased=True)[0], sources, 10)
+
+
+def test_where_two_pairings_fit_alike_the_ellipses_hold_the_truth_and_no_offset_is_wrong(rng):
+    sources, twists = np.array([[49, 54], [37, -65], [-63, -24]]), {"n0": 6, "n1": 7, "n2": 1, "n3": 5}
+    found, biases = solve(field(rng, sources, range(20), twists=[*twists.values()]), biased=True)
+    assert len(found) == 3
+    assert all(min(squared_sigmas(source, truth) for source in found) < 6 for truth in sources)
+    assert all(abs(bias.bearing - twists[node]) < 3 * bias.bearing_sigma for node, bias in biases.items())
+
+
 def test_one_source_cannot_reveal_the_offsets_of_fixed_nodes(rng):
     listener = Listener()
     found, biases = solve(field(rng, THREE[:1], range(20), twists=(4, -7, 2, 6)), listener, biased=True)

@@ -9,6 +9,7 @@ from soundpost_common.geometry import wrap
 from soundpost_fusion.estimators.bearings.sightings import BIAS_SIGMA
 from soundpost_fusion.estimators.still.batch import Batch
 from soundpost_fusion.estimators.still.model import Explanation, apportion, explain, improve
+from soundpost_fusion.estimators.still.pairings import hedged, pairings
 from soundpost_fusion.estimators.still.proposals import looseness, near_misses, propose
 from soundpost_fusion.estimators.still.scene import Scene
 from soundpost_fusion.estimators.still.views import LASTING
@@ -49,6 +50,7 @@ def reconsider(batch: Batch, scene: Scene, rng: np.random.Generator, shakes: int
 
     Sources found one by one, from the first few bearings, may have locked on to the wrong crossings or offsets.
     While the best scene still looks strained, up to `shakes` times, half its sources are taken out and sought again.
+    Last, its rays are paired in other ways.
     """
 
     def from_only(start: Scene, kept: Mask, narrowing: float = 1.0) -> Scene:
@@ -68,7 +70,9 @@ def reconsider(batch: Batch, scene: Scene, rng: np.random.Generator, shakes: int
         if not (_deaf(batch, best).any() or (batch.stated & (best.scales > _STRAINED)).any()):
             break
         found.append((merit(batch, shaken := from_only(best, rng.random(len(best)) < 0.5)), shaken))
-    return max(found, key=lambda pair: pair[0])[1]
+    top, best = max(found, key=lambda pair: pair[0])
+    paired = [_prune(batch, _settle(batch, start)) for start in pairings(batch, best, rng)]
+    return hedged([(top, best), *((merit(batch, other), other) for other in paired)])
 
 
 def merit(batch: Batch, scene: Scene) -> float:

@@ -19,7 +19,8 @@ LASTING = float(np.radians(0.5))
 STRAY = float(np.radians(3.0))
 """A view farther than this from the fit, and than four of its own sigmas, pulls no harder (Huber's loss)."""
 
-_LONGEST_STEP = 0.3  # of a source's range; longer ones outrun the linearisation
+LONGEST_STEP = 0.3
+"""Of a source's range: longer ones outrun the linearisation."""
 
 
 @dataclass(frozen=True)
@@ -122,7 +123,7 @@ def adjust(views: Views, positions: Floats, biases: Floats, *, biased: bool, rea
 
     moves = step[: positions.size].reshape(count, size)
     ranges = (by_source(seen.distance[:, 0] * weights[:, 0]) + 1e-9 * reach) / (by_source(weights[:, 0]) + 1e-9)
-    overshoot = np.maximum(np.linalg.norm(moves, axis=1) / (_LONGEST_STEP * ranges), 1)
+    overshoot = np.maximum(np.linalg.norm(moves, axis=1) / (LONGEST_STEP * ranges), 1)
     if biased:
         overshoot[:] = overshoot.max(initial=1)  # positions and offsets make up for each other, so must keep in step
         biases = biases + step[positions.size :].reshape(biases.shape) / overshoot.max(initial=1)
