@@ -11,7 +11,12 @@ from soundpost_fusion.methods import Route, routes
 from soundpost_fusion.tracking.stage import Context, Stage
 from soundpost_fusion.tracking.zones import ZoneWatch
 
-_ROUNDING = 1e-6  # seconds; Unix times are exact to about a quarter of this
+ROUNDING = 1e-6  # seconds; Unix times are exact to about a quarter of this
+
+
+def step_of(time: float, period: float) -> int:
+    """The step that takes a measurement of this time. One on the edge, but for rounding, falls in the later step."""
+    return math.floor((time + 2 * ROUNDING) / period)
 
 
 class _Lane:
@@ -23,7 +28,7 @@ class _Lane:
         self._next: int | None = None
 
     def add(self, measurement: Measurement) -> None:
-        step = math.floor((measurement.time + 2 * _ROUNDING) / self.stage.period)
+        step = step_of(measurement.time, self.stage.period)
         self.waiting.setdefault(step if self._next is None else max(step, self._next), []).append(measurement)
 
     def due(self) -> int | None:
@@ -55,7 +60,7 @@ class Engine:
 
     def add(self, measurement: Measurement) -> bool:
         """Queue a measurement. False means that the engine has already passed its time, and it is not used."""
-        if not self.time - _ROUNDING <= measurement.time < math.inf:
+        if not self.time - ROUNDING <= measurement.time < math.inf:
             return False
         self._newest = max(self._newest, measurement.time)
         for route in self._routes:
@@ -72,7 +77,7 @@ class Engine:
         while due := [
             (end, kind, step)
             for kind, lane in self._lanes.items()
-            if (step := lane.due()) is not None and (end := (step + 1) * lane.stage.period) <= self.time + _ROUNDING
+            if (step := lane.due()) is not None and (end := (step + 1) * lane.stage.period) <= self.time + ROUNDING
         ]:
             end, kind, step = min(due)
             estimates += self._publishable(end, self._lanes[kind].run(step))

@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 from soundpost_common.errors import NoEstimate
 from soundpost_common.records import Bias, Enter, Estimate, Leave, Measurement, Source, Track
 from soundpost_common.site import Site
-from soundpost_fusion.engine import Engine
+from soundpost_fusion.engine import ROUNDING, Engine, step_of
 from soundpost_fusion.live import Judged
 from soundpost_fusion.options import Options
 from soundpost_fusion.service.aligner import CATCH_UP
@@ -30,7 +30,6 @@ _LEAST_SHARE = 200  # of those, however many nodes there are
 MAX_PER_SNAPSHOT = 16  # bearings of one node; twice the most that a detector gives
 MAX_PER_SECOND = 100  # other measurements of one node
 _MAX_LATE = 5000  # kept in case they turn out not to be late, because time has gone back
-_ROUNDING = 1e-6  # seconds, as in the engine
 _MAX_SOURCES = 10_000  # still sources whose ids are remembered
 _ALIVE = 2.5  # snapshots after its last estimate for which a track is resumed
 
@@ -111,7 +110,7 @@ class Driver:
         """Keep a measurement for the engine. One that comes twice is kept once."""
         if (key := identity(measurement)) in self._known:
             return
-        if measurement.time < self.time - _ROUNDING:
+        if measurement.time < self.time - ROUNDING:
             self._tally.unused[measurement.node, "late"] += 1
             self._late.append((now, measurement))
         elif self._held[measurement.node] >= self._share:
@@ -186,7 +185,7 @@ class Driver:
                     del self._sources[next(iter(self._sources))]
 
     def _step(self, time: float) -> int:
-        return math.floor((time + 2 * _ROUNDING) / self._options.snapshot)
+        return step_of(time, self._options.snapshot)
 
     def _overdue(self, ready: float, now: float) -> bool:
         return now - ready > self._site.fusion.max_delay
