@@ -213,3 +213,12 @@ def test_an_aircraft_is_followed_from_the_start(motion):
     found = tracks(observe([path], 5 * SQUARE, TIMES[:18]), motion=motion)
     assert len(found) >= 16
     assert rms(errors(found, path)) < 25
+
+
+def test_a_track_that_keeps_fitting_badly_among_other_sources_is_hidden():
+    """The first two sources pass close by each other, and the nodes miss one bearing in ten."""
+    paths = [line([-14, 44], [-2.2, -4.6]), line([-8, 25], [1.2, -2.5]), line([79, -51], [-3.2, -0.4])]
+    runs = [tracks(observe(paths, SQUARE, TIMES[:16], seed=seed, missed=0.1)) for seed in range(8)]
+    misses = errors([record for found in runs for record in found], *paths)
+    assert np.sum(misses < 12) > 150
+    assert np.mean(misses > 12) < 0.22

@@ -9,7 +9,7 @@ from soundpost_common.records import Track
 from soundpost_fusion.tracking.auto.association import Prospect
 from soundpost_fusion.tracking.auto.scan import Scan
 from soundpost_fusion.tracking.auto.smoothing import Moment, smoothed
-from soundpost_fusion.tracking.auto.target import MOST_BEARINGS, Target, Verdict
+from soundpost_fusion.tracking.auto.target import MOST_BEARINGS, STRAINED, Target, Verdict
 from soundpost_fusion.tracking.report import track_record
 
 _EARSHOT = 1.5  # a node up to this many times farther than a target's supporters should hear it too
@@ -17,7 +17,7 @@ _TOGETHER = 2.2  # steps within which two nodes must support a target to place i
 _SHOWN_COASTING = 3.0  # seconds without any bearing for which a track is still reported
 _HINDSIGHT = 0.5  # of a snapshot: a track is reported for the snapshot's start, since its newest end is its least sure
 _TOLL = 1.8  # minus the log of the chance that a node in earshot reports only something else
-_BEYOND_CHANCE = 8  # nodes; a first crossing of fewer is not reported if any other objects
+_BEYOND_CHANCE = 8  # nodes: fewer may line up on a ghost, or on a first crossing to which another objects
 _BACKLOG = 5  # steps from before its confirmation that a track reports
 _HEALTH = 5.0  # about one snapshot's evidence from three nodes
 _VAGUE = 0.35  # a position this uncertain, against its range, is not reported
@@ -43,11 +43,13 @@ def take_stock(target: Target, scan: Scan, verdict: Verdict, prospect: Prospect,
         target.support.append(
             (float(verdict.votes.sum()) * len(nodes) / max(len(used), 1) + min(silent, 1), len(rejected))
         )
+    doubtful = target.strain >= STRAINED and len(nodes) < _BEYOND_CHANCE and 2 * scan.crowded[used].sum() > len(used)
+    target.doubted = target.doubted + 1 if doubtful else 0
     moment = Moment.of(target.belief, (tuple(sorted(nodes)), tuple(sorted(rejected))))
     sharp = moment.cov[0, 0] + moment.cov[1, 1] < (_VAGUE * reach) ** 2
     recent = bool(nodes) or now - target.fixed <= max(_SHOWN_COASTING, scan.snapshot)
     disputed = target.steps == 1 and bool(rejected) and len(nodes) < _BEYOND_CHANCE
-    borne_out = target.health >= 0 and not disputed
+    borne_out = target.health >= 0 and not (disputed or target.suspect)
     hindsight = 0.0 if smooth else _HINDSIGHT * scan.snapshot * min(target.steps - 1, 3) / 3
     kept = target.history if target.number else target.history[-_BACKLOG:]
     target.history = [*kept, replace(moment, shown=bool(sharp and recent and borne_out), hindsight=hindsight)]

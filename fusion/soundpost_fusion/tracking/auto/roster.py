@@ -54,7 +54,7 @@ class Roster:
             if target not in self.tentative or not _ready(target):
                 continue
             rivals = [t for t in self.confirmed + self.tentative if t in target.rivals]
-            serious = [t for t in rivals if (t.health >= 0 if t.number else len(t.support) > 1 and _credible(t))]
+            serious = filter(_serious, rivals)
             if any(t.votes > target.votes - _LEAD or (t.number and target.steps < _CHALLENGE) for t in serious):
                 self.contested = True
             else:
@@ -117,6 +117,11 @@ def _overlap(one: frozenset[int], other: frozenset[int]) -> bool:
     return 5 * len(one & other) > min(len(one), len(other))
 
 
+def _serious(rival: Target) -> bool:
+    """Whether a rival is good enough to hold another target back."""
+    return not rival.suspect and (rival.health >= 0 if rival.number else len(rival.support) > 1 and _credible(rival))
+
+
 def _credible(target: Target) -> bool:
     """Unrelated bearings cross too, but then the nodes round about have other things to say."""
     return target.votes >= _TWO_NODES and (target.votes > target.objections + _MAJORITY or target.votes >= _FOUR_NODES)
@@ -134,6 +139,7 @@ def _ready(target: Target) -> bool:
         and len(target.support) >= steps
         and len(target.heard_by) > 1
         and bool(target.held)
+        and not target.suspect
         and _credible(target)
     )
 

@@ -22,6 +22,7 @@ class Scan:
 
     Attributes:
         slots: (n,) a number for each node and time. A source gives at most one bearing in a slot.
+        crowded: (n,) whether the node reported more than one source then.
         clutter: (n,) odds, for each radian, that a bearing comes from no tracked source.
         local: (n,) the same for its coming from the node's steady local source.
         dopplers: each node's frequency readings.
@@ -30,6 +31,7 @@ class Scan:
     records: Sequence[Bearing]
     sightings: Sightings
     slots: Ints
+    crowded: Mask
     clutter: Floats
     local: Floats
     dopplers: dict[str, list[Doppler]]
@@ -41,24 +43,26 @@ class Scan:
         bearings: Sequence[Bearing],
         dopplers: Sequence[Doppler],
         raw: Sightings,
+        primary: Mask,
         trust: Trust,
         headings: Headings,
         snapshot: float,
     ) -> "Scan":
-        """From the records, and the same as arrays."""
+        """From the records, and the same as arrays. Those that are not `primary` are of fainter sources."""
         variances, wild, steady = trust.assess(raw)
         offsets, doubts = headings.corrections(raw)
         sigmas = np.sqrt(variances + doubts)
         sightings = replace(raw, candidates=raw.candidates - offsets[:, None], sigmas=sigmas)
         numbers: dict[tuple[str, float], int] = {}
         slots = np.array([numbers.setdefault((b.node, b.time), len(numbers)) for b in bearings], int)
+        crowded = np.bincount(slots, primary)[slots] > 1
         local = np.zeros(len(raw))
         for row in np.flatnonzero(np.isfinite(steady)):
             local[row] = 3 * error_density(wrap(raw.angles[row] - steady[row]), steady_width(variances[row]) ** 2, 0)[0]
         by_node: dict[str, list[Doppler]] = {}
         for reading in dopplers:
             by_node.setdefault(reading.node, []).append(reading)
-        return cls(bearings, sightings, slots, wild / (2 * np.pi), local, by_node, snapshot)
+        return cls(bearings, sightings, slots, crowded, wild / (2 * np.pi), local, by_node, snapshot)
 
     def __len__(self) -> int:
         return len(self.records)
@@ -70,6 +74,7 @@ class Scan:
             records,
             self.sightings.select(rows),
             self.slots[rows],
+            self.crowded[rows],
             self.clutter[rows],
             self.local[rows],
             {},
@@ -84,6 +89,7 @@ class Scan:
             [*self.records, *other.records],
             self.sightings.followed_by(other.sightings),
             np.concatenate([self.slots, other.slots + len(self)]),
+            np.concatenate([self.crowded, other.crowded]),
             np.concatenate([self.clutter, other.clutter]),
             np.concatenate([self.local, other.local]),
             self.dopplers,

@@ -17,13 +17,13 @@ from soundpost_fusion.tracking.auto.births import Nursery
 from soundpost_fusion.tracking.auto.headings import Headings
 from soundpost_fusion.tracking.auto.roster import Roster
 from soundpost_fusion.tracking.auto.scan import Scan, fainter_source
+from soundpost_fusion.tracking.auto.target import STRAINED
 from soundpost_fusion.tracking.auto.trust import Trust
 from soundpost_fusion.tracking.report import report_verdicts
 from soundpost_fusion.tracking.stage import Context
 
 log = logging.getLogger(__name__)
 
-_STRAINED = 2.5  # mean squared residual, in sigmas, above which a track fits badly
 _DIAGNOSED = 24  # bearings, at most, that are solved just to name the reason for giving no track
 
 
@@ -52,14 +52,12 @@ class AutoStage:
         reported = len(bearings)
         bearings += [fainter_source(bearing) for bearing in bearings if bearing.fainter is not None]
         raw = Sightings.of(bearings, self._options.speed_of_sound, 3, epoch=end, origin=np.zeros(3))
-        scan = Scan.of(
-            bearings, [m for m in measurements if isinstance(m, Doppler)], raw, self._trust, self._headings, self.period
-        )
+        primary, dopplers = np.arange(len(bearings)) < reported, [m for m in measurements if isinstance(m, Doppler)]
+        scan = Scan.of(bearings, dopplers, raw, primary, self._trust, self._headings, self.period)
         roster.expire(end)
         heard = end + (float(raw.heard.mean()) if bearings else -self.period / 2)
         for target in roster.confirmed + roster.tentative:
             target.belief.predict(max(heard - target.travel, target.belief.time + self.period / 10))
-        primary = np.arange(len(scan)) < reported
         explained, settled = self._follow_confirmed(scan, raw, primary)
         wanted = self._follow_tentative(scan, ~settled)
         self._start_tentative(scan, ~settled, primary & ~explained, wanted)
@@ -106,7 +104,7 @@ class AutoStage:
             used = rows[verdict.used]
             residuals[rows], explained[used] = verdict.residuals, True
             # A track that fits badly, or rests on two nodes while others object, may be a ghost: it can be challenged.
-            sound = target.strain < _STRAINED and target.health >= 0
+            sound = target.strain < STRAINED and target.health >= 0
             settled[used] = sound and (len(used) > 2 or (len(used) == 2 and not target.objections))
         if self._headings.enabled:
             self._note_crossings(scan, raw, candidates, primary & ~explained)

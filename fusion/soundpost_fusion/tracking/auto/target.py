@@ -13,6 +13,8 @@ from soundpost_fusion.tracking.auto.screening import Fit, fit_rows
 from soundpost_fusion.tracking.auto.smoothing import Moment
 
 MOST_BEARINGS = 24  # the nearest ones; farther nodes add cost and next to no information
+STRAINED = 2.5  # mean squared residual, in sigmas, above which a target fits badly
+_SUSPECT_AFTER = 2  # steps; one poor bearing strains a true target too
 _PITCH_LOST = 3  # steps with every frequency rejected, after which the tone is taken to have jumped
 
 
@@ -66,6 +68,7 @@ class Target:
         score: the log of how much likelier its measurements are with it than by chance, less a toll for objections.
         health: the same, capped so that it soon falls below zero when the target has lost its source.
         strain: the recent mean of its bearings' surprises, which is 1 when all is well.
+        doubted: for how many steps in a row it has been strained among the bearings of other sources.
         steps: how many it has lived.
         rivals: the targets that have wanted the same bearings while it was tentative.
         history: its states that have not been reported yet.
@@ -83,6 +86,7 @@ class Target:
     score: float = 0.0
     health: float = 0.0
     strain: float = 1.0
+    doubted: int = 0
     rivals: set["Target"] = field(default_factory=set)
     history: list[Moment] = field(default_factory=list)
     _warps: Warps = field(default_factory=Warps)
@@ -102,6 +106,11 @@ class Target:
     def objections(self) -> float:
         """The mean number of nodes that should have heard it and reported only other things."""
         return sum(against for _, against in self.support) / max(len(self.support), 1)
+
+    @property
+    def suspect(self) -> bool:
+        """Whether it may be a ghost, made of several sources' bearings: those cross, but do not keep crossing well."""
+        return self.doubted >= _SUSPECT_AFTER
 
     def credit(self, evidence: float) -> None:
         """Add to its score and health."""
