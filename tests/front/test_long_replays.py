@@ -94,6 +94,19 @@ def assert_alike(found, expected):
         }
 
 
+def test_files_that_follow_on_give_what_one_file_gives(site, serial, short_spans, tmp_path):
+    """A job then begins in the middle of a run of files."""
+    for name in NODES:
+        (tmp_path / name).mkdir()
+        samples = soundfile.read(site.with_name(f"{name}.wav"), dtype="int16")[0]
+        for number, part in enumerate(np.split(samples, 10)):
+            soundfile.write(tmp_path / name / f"{number}.wav", part, RATE)
+    (tmp_path / "site.toml").write_text(site.read_text().replace(".wav", ""))
+    told = []
+    assert_alike(list(measure(tmp_path / "site.toml", resume=True, progress=lambda *both: told.append(both))), serial)
+    assert told[-1] == pytest.approx((2 * SECONDS, 2 * SECONDS))
+
+
 def test_spans_give_what_one_unbroken_pipeline_gives(site, serial):
     loaded = load_site(site)
     unbroken = [

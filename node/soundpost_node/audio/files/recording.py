@@ -55,7 +55,7 @@ class Recording:
         """The start and end of each stretch of unbroken audio."""
         runs: list[tuple[float, float]] = []
         for piece in self.pieces:
-            runs.append((runs.pop()[0] if piece.index else piece.start, piece.take.end))
+            runs.append((runs.pop()[0] if runs and piece.index else piece.start, piece.take.end))
         return runs
 
     def between(self, start: float | None, end: float | None) -> "Recording":
