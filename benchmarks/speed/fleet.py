@@ -2,7 +2,8 @@
 
 Nodes stand on a 100 m grid, and vehicles drive circles among them. Each node reports once a second, all within the
 same fifth of it, with a bearing for each of the nearest sources that it hears. Latency is timed from outside: from
-sending a second's last message to receiving that second's last estimate.
+sending a second's last message to receiving that second's last estimate. On a virtual machine it includes
+the time for which the host gave the core to others, so that is shown too.
 """
 
 import math
@@ -19,6 +20,7 @@ from pathlib import Path
 
 import msgpack
 import numpy as np
+import psutil
 import zmq
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -171,6 +173,7 @@ def _measure(case: Case, steps: int, cores: list[int]) -> dict[str, object]:
         for step in range(-_WARM_UP, steps):
             if step == 0:
                 cpu, began, sent = _cpu_seconds(service.pid), time.time(), fleet.sent
+                stolen = -psutil.cpu_times(percpu=True)[cores[-1]].steal
             due, frames = first + (step + _WARM_UP) * period, fleet.frames(first + step + _WARM_UP)
             time.sleep(max(due - time.time(), 0))
             last, published, tracks = fleet.send(frames, due + _SPREAD * period), None, []
@@ -182,6 +185,7 @@ def _measure(case: Case, steps: int, cores: list[int]) -> dict[str, object]:
                 latencies.append(1000 * ((published or due + period) - last))
                 errors += [min(np.hypot(*(fleet.sources(t["time"]) - (t["east"], t["north"])).T)) for t in tracks]
         share = (_cpu_seconds(service.pid) - cpu) / (time.time() - began)
+        stolen += psutil.cpu_times(percpu=True)[cores[-1]].steal
         deadline = time.time() + 120
         while fleet.acknowledged < fleet.sent and time.time() < deadline:
             fleet.answer(0.2)
@@ -195,6 +199,7 @@ def _measure(case: Case, steps: int, cores: list[int]) -> dict[str, object]:
             "% of a core": 100 * share,
             "Median ms": median,
             "99th percentile ms": worst,
+            "Taken by the host, ms a step": 1000 * stolen / steps,
             "Tracks a step": len(errors) / steps,
             "Median error m": float(np.median(errors)) if errors else "",
             "MB": round(resident_megabytes(service.pid)),

@@ -13,12 +13,11 @@ import psutil
 import soundfile
 import tomli_w
 
-from benchmarks._stations import start
+from benchmarks._stations import free_addresses, start
 from benchmarks._waves import busy_sound, ring
 from benchmarks.tools import cpu_seconds, print_table
 from soundpost.stored import stored_measurements
 from soundpost_common.arrays import Floats
-from soundpost_common.service.sockets import free_ports
 from soundpost_common.site import Site, load_site
 from soundpost_node.audio.block import Block
 from soundpost_node.pipeline import Pipeline
@@ -35,9 +34,7 @@ _SETTLING = 8  # seconds of a live run that are not counted
 
 def _site(folder: Path, radius: float, band: list[int] | None, detect: list[str], **source: object) -> Site:
     node = {"id": "a", "position": [0, 0], "mics": ring(8, radius).tolist(), "detect": detect, **source}
-    listen, publish, http = (f"127.0.0.1:{port}" for port in free_ports(3))
-    fusion = {"listen": f"tcp://{listen}", "publish": f"tcp://{publish}", "http": http}
-    tables = {"fusion": fusion, "bearing": {"band": band} if band else {}, "node": [node]}
+    tables = {"fusion": free_addresses(), "bearing": {"band": band} if band else {}, "node": [node]}
     (folder / "site.toml").write_text(tomli_w.dumps(tables | {"doppler": {"fundamental": [35, 70]}}))
     return load_site(folder / "site.toml")
 
@@ -104,14 +101,18 @@ def _live(site: Site, samples: Floats, seconds: float) -> list[object]:
 def run(*, quick: bool, plots: Path) -> None:
     detectors, nodes = [], []
     for name, array in list(_ARRAYS.items())[: 1 if quick else None]:
-        samples = busy_sound(np.random.default_rng(0), _RATE, ring(8, array[0]))
-        with tempfile.TemporaryDirectory() as played, tempfile.TemporaryDirectory() as live:
+        samples, speeds = busy_sound(np.random.default_rng(0), _RATE, ring(8, array[0])), []
+        for _ in range(1 if quick else 5):
+            with tempfile.TemporaryDirectory() as folder:
+                site = _site(Path(folder), *array, _DETECTORS, audio="audio", start=1_780_000_000)
+                speeds.append(_played(site, samples, 2 if quick else 30))
+        with tempfile.TemporaryDirectory() as folder:
             choices = [_DETECTORS, *([detector] for detector in _DETECTORS)]
-            sites = [_site(Path(live), *array, detect) for detect in choices]
+            sites = [_site(Path(folder), *array, detect) for detect in choices]
             detectors.append([name, *(_flat_out(site, samples, 2 if quick else 10) for site in sites)])
-            site = _site(Path(played), *array, _DETECTORS, audio="audio", start=1_780_000_000)
-            speed = _played(site, samples, 2 if quick else 30)
-            site = _site(Path(live), *array, _DETECTORS, device="card")
-            nodes.append([name, speed, *_live(site, samples, 4 if quick else 20)])
-    print_table(["Array", "Times real time", "Live: % of a core", "MB", "Ready after, s", "Of which CPU, s"], nodes)
+            site = _site(Path(folder), *array, _DETECTORS, device="card")
+            spread = np.percentile(speeds, [50, 0, 100]).tolist()
+            nodes.append([name, *spread, *_live(site, samples, 4 if quick else 20)])
+    played = ["Times real time: median", "Slowest", "Fastest"]
+    print_table(["Array", *played, "Live: % of a core", "MB", "Ready after, s", "Of which CPU, s"], nodes)
     print_table(["Array", "All three", *(f"{name.capitalize()} alone" for name in _DETECTORS)], detectors)

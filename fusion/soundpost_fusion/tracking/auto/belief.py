@@ -40,7 +40,7 @@ class Belief:
     @property
     def pitch_noise(self) -> Floats:
         """(models,) how fast the pitch wanders in each."""
-        return np.resize(PITCH_NOISE, len(self.chances))
+        return PITCH_NOISE.take(np.arange(len(self.chances)), mode="wrap")
 
     def estimate(self) -> tuple[Floats, Floats]:
         """The mean and covariance of the state."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from soundpost_common.arrays import Floats
 from soundpost_fusion.tracking.auto.belief import Belief
+from soundpost_fusion.tracking.auto.models import kronecker
 from soundpost_fusion.tracking.report import Nodes
 
 
@@ -38,8 +39,8 @@ class Moment:
 
     def reported(self) -> tuple[float, Floats, Floats]:
         """The time, the position and velocity (2, dimensions), and their covariance."""
-        back = self.hindsight
-        move = np.kron([[1, -back, back**2 / 2], [0, 1, -back]], np.eye(len(self.mean) // 3))
+        back, axes = self.hindsight, len(self.mean) // 3
+        move = kronecker(np.array([[1, -back, back**2 / 2], [0, 1, -back], [0, 0, 1]]), np.eye(axes))[: 2 * axes]
         return self.time - back, (move @ self.mean).reshape(2, -1), move @ self.cov @ move.T
 
 
