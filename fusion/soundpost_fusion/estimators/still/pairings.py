@@ -44,7 +44,8 @@ def pairings(batch: Batch, scene: Scene, rng: np.random.Generator) -> list[Scene
     misses = _misses(batch.centres, rays, positions, biases)
     each = np.minimum((misses / _WIDTHS[-1]) ** 2 / 2, _WORST)
     costs = each.min(3).sum((1, 2)) + each.min(1).sum((1, 2)) + ((biases / BIAS_SIGMA) ** 2).sum(1)
-    known, found = [scene.positions], []
+    known = [scene.positions]
+    found: list[Scene] = []
     for deal in np.argsort(costs)[: _DEALS // 4]:
         if len(found) < _KEPT and not any(_alike(batch, positions[deal], other) for other in known):
             known.append(positions[deal])
@@ -87,7 +88,7 @@ def _deal(places: Floats, rays: Floats, rng: np.random.Generator) -> tuple[Float
     angles = rays[fullest, order % counts[fullest]] - biases[np.arange(_DEALS)[:, None], fullest]
     spots, ranges = cross(places[fullest], angles)
     midway = places[fullest].mean(0)  # rays that do not meet may be of a source between their nodes
-    return np.where((ranges > 0).all(0)[..., None], spots, midway), biases
+    return np.where(ranges.min(0)[..., None] > 0, spots, midway), biases
 
 
 def _misses(places: Floats, rays: Floats, positions: Floats, biases: Floats) -> Floats:
