@@ -66,8 +66,9 @@ class Uplink:
         """Read what has come, and send what is due."""
         while _ready(self._monitor, _READABLE):
             self._changed(_event(self._monitor), now)
-        while _ready(self._socket, _READABLE):
-            self._received(self._socket.recv(), now)
+        with suppress(zmq.Again):  # a message that was ready is gone if the link breaks before it is read
+            while _ready(self._socket, _READABLE):
+                self._received(self._socket.recv(zmq.NOBLOCK), now)
         if now > self._deadline:
             hint = " (is this node in its site file, and is that its `listen` address?)" if self.linked else ""
             self._log(hint, "no answer from fusion at %s%s; measurements wait in the spool", self._address, hint)
