@@ -74,6 +74,19 @@ def test_each_measurement_is_kept_once_and_read_in_order_across_pages(site, stor
     assert (store.stored.total(), store.duplicates) == (31, 36)
 
 
+def test_a_repeat_that_another_release_rounded_differently_is_kept_once(site, store):
+    """The pairs are what 0.1.0 and 0.2.0 made of one snapshot. A hundredth away is another source."""
+    heard = {"node": "a", "time": EPOCH, "east": 0.0, "north": 0.0, "sigma": 1.0}
+    first = [Bearing(**heard, bearing=328.64532470703125), Bearing(**heard, bearing=100.19868469238281)]
+    again = [Bearing(**heard, bearing=328.6453552246094), Bearing(**heard, bearing=100.19867706298828)]
+    other = Bearing(**heard, bearing=100.2109375)
+    write(store, first)
+    store.add_verdicts([Judged(again[0], True, 0.5)])
+    write(store, [*again, other])
+    assert list(StoreReader(store.path).judged()) == [Judged(first[0], True, 0.5), Judged(first[1]), Judged(other)]
+    assert store.duplicates == 2
+
+
 def test_estimates_verdicts_and_the_checkpoint_come_back(site, store):
     heard, bias = [bearing(node, EPOCH) for node in "abc"], Bias(node="a", bearing=2.0, bearing_sigma=0.1)
     store.add_estimates([bias, TRACK], EPOCH + 9)

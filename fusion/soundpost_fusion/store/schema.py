@@ -31,6 +31,10 @@ CREATE TABLE state (name TEXT PRIMARY KEY, value TEXT NOT NULL)
 SCHEMA = Schema("store", int.from_bytes(b"SPst"), [_VERSION_1])
 Identity = tuple[float, str, str, float]
 
+_ROUNDING = 0.001  # degrees or hertz; the last bits of a value differ between releases, by under a tenth of this
+SAME = f"time = ?1 AND node = ?2 AND kind = ?3 AND value BETWEEN ?4 - {_ROUNDING} AND ?4 + {_ROUNDING}"
+"""SQL for the stored measurement that has an identity, but for rounding."""
+
 
 def identity(measurement: Measurement) -> Identity:
     """What makes two measurements the same one: their time, node, kind and value.

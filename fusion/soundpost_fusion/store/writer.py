@@ -17,12 +17,13 @@ from soundpost_common.service.database import DAY, MEGABYTE, Uptime, drop_oldest
 from soundpost_common.service.logs import SparseLog
 from soundpost_common.wire import pack
 from soundpost_fusion.live import Judged
-from soundpost_fusion.store.schema import SCHEMA, Identity, identity
+from soundpost_fusion.store.schema import SAME, SCHEMA, Identity, identity
 
 log = logging.getLogger(__name__)
 
 _INSERT = "INSERT OR IGNORE INTO measurements VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, NULL, NULL)"
-_JUDGE = "UPDATE measurements SET used = ?, residual = ? WHERE time = ? AND node = ? AND kind = ? AND value = ?"
+_FIND = f"SELECT 1 FROM measurements WHERE {SAME}"
+_JUDGE = f"UPDATE measurements SET used = ?5, residual = ?6 WHERE {SAME}"
 _TABLES = ("measurements", "estimates")
 _CHUNK = 500  # rows dropped at a time
 _MOST_CHUNKS = 100  # in a commit: a limit that was lowered is reached over many, so that none is slow
@@ -102,9 +103,9 @@ class Store:
                 self._let_go(self._database)
             with self._database or self._open() as database:
                 uptime = self._uptime.at(now)
-                new = [m for m, error in measurements if database.execute(_INSERT, _row(m, error, uptime)).rowcount]
+                new = [m for m, error in measurements if _insert(database, m, error, uptime)]
                 if verdicts:
-                    database.executemany(_JUDGE, ((*verdict, *key) for key, verdict in verdicts.items()))
+                    database.executemany(_JUDGE, ((*key, *verdict) for key, verdict in verdicts.items()))
                 if estimates:
                     rows = ((uptime, time, e.kind, json.dumps(as_dict(e))) for time, e in estimates)
                     database.executemany("INSERT INTO estimates VALUES (NULL, ?, ?, ?, ?)", rows)
@@ -175,9 +176,12 @@ class Store:
                 self._database.execute("PRAGMA wal_checkpoint(PASSIVE)")
 
 
-def _row(measurement: Measurement, clock_error: float, uptime: float) -> tuple[object, ...]:
-    place = (measurement.east, measurement.north, measurement.up)
-    return uptime, *identity(measurement), *place, pack(measurement), clock_error
+def _insert(database: sqlite3.Connection, measurement: Measurement, clock_error: float, uptime: float) -> bool:
+    """Whether it was new."""
+    key, place = identity(measurement), (measurement.east, measurement.north, measurement.up)
+    if database.execute(_FIND, key).fetchone():
+        return False
+    return bool(database.execute(_INSERT, (uptime, *key, *place, pack(measurement), clock_error)).rowcount)
 
 
 def _as_json(checkpoint: Checkpoint) -> str:
