@@ -1,15 +1,16 @@
 """What has been released keeps working: everything in released.txt is still offered, unchanged. More may be added.
 
 A line of that file is a subject and its facts. Python, commands and site keys are described by the functions here,
-and `python -m front.test_released`, run in tests/, prints them for the next release. Routes and metrics are asked
-of real processes.
+and `python -m front.test_released`, run in tests/, prints them for the next release. Routes, replies and metrics are
+asked of running services.
 """
 
 import dataclasses
 import http.client
 import inspect
+import json
 import re
-from contextlib import closing
+from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path, PurePath
 from typing import Literal, get_args, get_origin
@@ -20,13 +21,16 @@ from pydantic import BaseModel
 
 import soundpost
 from soundpost.cli import build_app
+from soundpost_common.service import exposition
 from soundpost_common.service.sockets import free_ports
 from soundpost_common.site.entries import NodeSurvey, ZoneSurvey
 from soundpost_common.site.general import GeneralSettings
 from soundpost_common.site.load import SECTIONS
 from soundpost_common.site.presets import PRESETS
 from soundpost_common.site.zone import Zone
-from support.link import get, process, recorded_site
+from soundpost_fusion.service import metrics
+from soundpost_node.service import run_node
+from support.link import PLACES, fusion, get, in_thread, process, recorded_site
 from support.system import eventually
 
 
@@ -163,6 +167,71 @@ def serves(address, route):
     with closing(http.client.HTTPConnection(address, timeout=60)) as connection:
         connection.request("GET", route)
         return connection.getresponse().status in ((200, 503) if route == "/healthz" else (200,))
+
+
+def describe_labels(folder, monkeypatch):
+    """Noted as the pages are made, since a page does not show the labels of a metric that has no sample yet."""
+    own, found, family = f"127.0.0.1:{free_ports(1)[0]}", set(), exposition.family
+
+    def noting(name, meaning, values, *labels):
+        found.add(f"{name}({','.join(sorted(labels))})")
+        return family(name, meaning, values, *labels)
+
+    for module in (exposition, metrics):
+        monkeypatch.setattr(module, "family", noting)
+    site, surface = recorded_site(folder, node_keys={"a": {"http": own}}), {}
+    with fusion(site), in_thread(run_node, site, "a", speed=0.2):
+        for service, address in {"fusion": site.fusion.http, "node": own}.items():
+            eventually(partial(get, address, "/metrics"))
+            surface[f"labels of {service}"] = sorted(found)
+            found.clear()
+    return surface
+
+
+def describe_replies(folder):
+    own = f"127.0.0.1:{free_ports(1)[0]}"
+    path = recorded_site(folder, node_keys={"a": {"http": own}}, max_delay=30).path
+    with path.open("a") as file:
+        file.write('[site]\norigin = [46, 8]\n[map]\ntiles = "http://127.0.0.1/{z}/{x}/{y}.png"\n')
+        file.write('[[zone]]\nname = "road"\npolygon = [[-99, -99], [99, -99], [99, -20], [-99, -20]]\n')
+    site, replies = soundpost.load_site(path), {}
+    with fusion(site), ExitStack() as stack:
+        connection = stack.enter_context(closing(http.client.HTTPConnection(site.fusion.http, timeout=60)))
+        connection.request("GET", "/api/v1/stream")
+        lines = iter(connection.getresponse())
+        with in_thread(run_node, site, "a", speed=0.2):
+            replies["node /healthz"] = eventually(partial(get, own, "/healthz"))[2]
+        for thread in [stack.enter_context(in_thread(run_node, site, name, speed=20)) for name in PLACES]:
+            thread.join(60)
+        for event in ("status", "records"):
+            replies[f"event {event}"] = next(next(lines)[5:] for line in lines if line == f"event: {event}\n".encode())
+        eventually(lambda: '"leave"' in get(site.fusion.http, "/api/v1/estimates")[2])
+        for route in ("site", "status", "estimates", "measurements", "estimates?limit=0"):
+            replies[f"/api/v1/{route}"] = get(site.fusion.http, f"/api/v1/{route}")[2]
+        replies["/healthz"] = get(site.fusion.http, "/healthz")[2]
+    return {f"reply {subject}": sorted(set(keys_in(json.loads(text)))) for subject, text in replies.items()}
+
+
+def keys_in(document, above=""):
+    """The path to each key, through lists. A record's keys stand under its kind."""
+    if isinstance(document, list):
+        for item in document:
+            yield from keys_in(item, above)
+    elif isinstance(document, dict):
+        above += f"{document['kind']}." if "kind" in document else ""
+        for key, value in document.items():
+            yield above + key
+            yield from keys_in(value, f"{above}{key}.")
+
+
+def test_released_metrics_keep_their_labels(tmp_path, monkeypatch):
+    assert released("labels")
+    assert broken(released("labels"), describe_labels(tmp_path, monkeypatch)) == []
+
+
+def test_released_replies_keep_their_fields(tmp_path):
+    assert released("reply")
+    assert broken(released("reply"), describe_replies(tmp_path)) == []
 
 
 @pytest.mark.parametrize(
