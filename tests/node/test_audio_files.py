@@ -249,6 +249,35 @@ def test_one_file_for_each_channel(tmp_path, stamped):
         opened(tmp_path, channels=(1, 2), **keys)
 
 
+def test_a_given_start_does_not_pass_from_a_lost_first_file_to_the_second(tmp_path):
+    paths = [write(tmp_path / f"20260528_20{minute}40.wav") for minute in (26, 36, 46)]
+    paths[1].write_bytes(b"")
+    (tmp_path / "0 notes.wav").write_bytes(b"")
+    assert np.subtract(opened(tmp_path, start=EPOCH + 9).runs, EPOCH).tolist() == [[9, 10], [1209, 1210]]
+    paths[0].write_bytes(b"")
+    with pytest.raises(InputError, match=r"202640\.wav.*start.*204640\.wav"):
+        opened(tmp_path, start=EPOCH + 0.25)
+    assert opened(tmp_path, start=EPOCH + 1200.25).start == EPOCH + 1200.25  # plainly that of the one that is left
+
+
+@pytest.mark.parametrize("listed", [False, True])
+def test_a_stray_copy_of_one_channel_costs_only_its_own_take(tmp_path, listed):
+    for minute, track in itertools.product((26, 36, 46), range(3)):
+        write(tmp_path / f"20260528T20{minute}40Z_Tr{track}.wav", SOUND[:RATE, track])
+    write(tmp_path / "20260528T203640Z_Tr0 (1).wav", SOUND[:RATE, 0])
+    recording = opened(tuple(tmp_path / f"*Tr{track}*.wav" for track in range(3)) if listed else tmp_path)
+    assert np.subtract(recording.runs, EPOCH).tolist() == [[0, 1], [1200, 1201]]
+    np.testing.assert_array_equal(heard(recording), np.tile(SOUND[:RATE], (2, 1)))
+    (note,) = recording.notes
+    assert "Tr0 (1).wav" in note
+
+
+def test_a_channel_that_most_takes_lack_is_not_mistaken_for_a_copy(tmp_path):
+    for minute, track in [(26, 0), (26, 1), (26, 2), (36, 0), (36, 2), (46, 0), (46, 2)]:
+        write(tmp_path / f"20260528T20{minute}40Z_Tr{track}.wav", SOUND[:RATE, track])
+    np.testing.assert_array_equal(heard(opened(tmp_path, channels=(1, 2))), SOUND[:RATE, :2])
+
+
 def test_what_a_node_records_is_played_with_the_same_site_file(tmp_path):
     node = Node(id="a", position=(0, 0), channels=(5, 2, 3), audio=tmp_path)
     recorder = Recorder(tmp_path, node)

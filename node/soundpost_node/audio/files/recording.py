@@ -2,7 +2,7 @@
 
 import bisect
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -64,16 +64,24 @@ class Recording:
         high = len(self.pieces) if end is None else bisect.bisect(self.pieces, end, key=lambda piece: piece.start)
         return Recording(self.pieces[low:high])
 
-    def blocks(self, start: float | None = None, end: float | None = None, *, seconds: float = 1.0) -> Iterator[Block]:
+    def blocks(
+        self,
+        start: float | None = None,
+        end: float | None = None,
+        *,
+        seconds: float = 1.0,
+        warn: Callable[[str], None] = log.warning,
+    ) -> Iterator[Block]:
         """The audio between two Unix times, in blocks of at most `seconds`.
 
         A frame has the same index however it is reached, and ranges that meet share no frame and leave none out.
+        `warn` is told of damage that only reading finds.
         """
         for piece in self.between(start, end).pieces:
             take, first, index = piece.take, piece.first, piece.index
             frame = first if start is None else max(first, take.frame_at(start))
             last = take.frames if end is None else take.frame_at(end)
-            for samples in take.read(frame, last, max(round(seconds * take.rate), 1)) if frame < last else ():
+            for samples in take.read(frame, last, max(round(seconds * take.rate), 1), warn) if frame < last else ():
                 yield Block(samples, float(take.rate), take.time_of(frame), index + frame - first)
                 frame += len(samples)
 
@@ -121,5 +129,6 @@ def _following(last: Piece, take: Take, notes: list[str]) -> Piece | None:
 def _repeats(before: Take, take: Take, first: int) -> bool:
     """Whether the overlap is the same audio twice. If it is not, the seam would click, so it counts as a gap."""
     count = min(_COMPARED_FRAMES, first, before.frames)
-    ours, theirs = (list(one.read(end - count, end, end + 1)) for one, end in ((before, before.frames), (take, first)))
+    ends = (before, before.frames), (take, first)
+    ours, theirs = (list(one.read(end - count, end, end + 1, log.warning)) for one, end in ends)
     return bool(ours and theirs) and np.array_equal(ours[0], theirs[0])

@@ -1,7 +1,7 @@
 """One audio file: what is in it, and its frames."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -44,7 +44,7 @@ class Sound:
     inputs: tuple[int, ...] = ()
     damage: str = ""
 
-    def read(self, first: int, end: int, size: int) -> Iterator[Floats]:
+    def read(self, first: int, end: int, size: int, warn: Callable[[str], None]) -> Iterator[Floats]:
         """The frames from `first` up to `end`, cut at multiples of `size`. It ends early where the file is damaged."""
         edges = [first, *range((first // size + 1) * size, end, size), end]
         counts = np.diff(edges).tolist()
@@ -62,7 +62,7 @@ class Sound:
                 raise InputError(f"{self.path}: the file has gone. Check that its disk is still there.") from None
             log.debug("%s: %s", self.path, error)
         if first < end:
-            log.warning("%s: it cannot be read beyond %.1f s, so the rest is a gap.", self.path, first / self.rate)
+            warn(f"{self.path}: it cannot be read beyond {first / self.rate:.1f} s, so the rest is a gap.")
 
     def _pieces(self, first: int, counts: list[int]) -> Iterator[Floats]:
         if self.layout is not None:

@@ -5,9 +5,11 @@ import struct
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
+from functools import partial
 from pathlib import Path
 
 from soundpost_common.errors import InputError
+from soundpost_common.text import natural_order
 from soundpost_common.times import parse_datetime
 from soundpost_node.audio.files.pulses import read_pulses
 
@@ -140,6 +142,14 @@ def without_time(stem: str) -> tuple[str, str]:
     """What stands before and after the time in a file's name, which one recorder's files share."""
     match = _HEXADECIMAL_NAME.fullmatch(stem) or _NAME.search(stem)
     return (stem[: match.start()], stem[match.end() :]) if match else (stem, "")
+
+
+def named_before(stem: str, other: str) -> bool:
+    """Whether a file's name puts it before another: by their times, or in order of name if the other has none."""
+    ours, theirs = (next(_attempts((partial(_named, name),)), None) for name in (stem, other))
+    if theirs is None:
+        return natural_order(stem) < natural_order(other)
+    return ours is not None and ours.moment.replace(tzinfo=None) < theirs.moment.replace(tzinfo=None)
 
 
 def _named(stem: str) -> Stamp | None:

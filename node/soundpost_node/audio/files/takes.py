@@ -1,9 +1,11 @@
 """From a node's `audio` key to takes: the files that were recorded at one time, with the channels that it wants."""
 
 import bisect
+import filecmp
 import itertools
 import os
-from collections.abc import Iterator, Sequence
+import statistics
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC
 from pathlib import Path
@@ -17,7 +19,7 @@ from soundpost_common.text import natural_order
 from soundpost_common.times import NoZone, parse_zone, unix_time
 from soundpost_node.audio.block import pick_columns
 from soundpost_node.audio.files.sound import Sound, probe
-from soundpost_node.audio.files.stamps import ROUNDED
+from soundpost_node.audio.files.stamps import ROUNDED, named_before
 
 _UNCOMPRESSED = (".wav", ".wave", ".bwf", ".rf64", ".w64", ".aif", ".aiff", ".aifc", ".caf", ".au")
 ENDINGS = frozenset((*_UNCOMPRESSED, ".flac", ".mp3", ".ogg", ".oga", ".opus"))
@@ -57,9 +59,9 @@ class Take:
         """The frame nearest to a Unix time, from 0 to `frames`."""
         return round(min(max(self._along(time - self.start, 1), 0), self.frames))
 
-    def read(self, first: int, end: int, size: int) -> Iterator[Floats]:
+    def read(self, first: int, end: int, size: int, warn: Callable[[str], None]) -> Iterator[Floats]:
         """The node's channels from frame `first` up to `end`, cut at multiples of `size`."""
-        for parts in zip(*(sound.read(first, end, size) for sound in self.sounds), strict=False):
+        for parts in zip(*(sound.read(first, end, size, warn) for sound in self.sounds), strict=False):
             shortest = min(map(len, parts))
             samples = parts[0] if len(parts) == 1 else np.hstack([part[:shortest] for part in parts])
             yield pick_columns(samples, self.columns)
@@ -80,23 +82,23 @@ def find_takes(site: Site, node: Node, notes: list[str]) -> list[Take]:
     where = f"{site.path}: node '{node.id}'"
     if node.audio is None:
         raise InputError(f'{where} has no audio to play. Add audio = "FILE", or a folder or a glob.')
-    unread: list[InputError] = []
+    unread: dict[Path, InputError] = {}
     patterns = node.audio if isinstance(node.audio, tuple) else (node.audio,)
     tracks = [_sounds(pattern, where, unread) for pattern in patterns]
-    notes += [f"{str(error).rpartition('. ')[0]}, so it is skipped." for error in unread]
+    notes += [f"{str(error).rpartition('. ')[0]}, so it is skipped." for error in unread.values()]
     notes += [f"{s.path}: it {s.damage}, and is read as far as it goes." for t in tracks for s in t if s.damage]
     sounds = [sound for track in tracks for sound in track]
     if node.start is not None and not all(sound.stamp for sound in sounds):
-        takes = _end_to_end(tracks, node, node.start, where, unread)
+        takes = _end_to_end(tracks, node, node.start, where, list(unread.values()))
     else:
-        takes = _by_stamps(sounds, len(tracks), site, node, notes)
+        takes = _by_stamps(sounds, len(tracks), site, node, notes, list(unread))
     if unread and len(takes) == 1 and len(takes[0].sounds) > 1:
-        raise unread[0]  # it may be one of the channels, and the others would move up into its place
+        raise next(iter(unread.values()))  # it may be a channel, and the others would move up into its place
     return takes
 
 
-def _sounds(pattern: Path, where: str, unread: list[InputError]) -> list[Sound]:
-    paths, sounds, errors = audio_paths(pattern), [], []
+def _sounds(pattern: Path, where: str, unread: dict[Path, InputError]) -> list[Sound]:
+    paths, sounds, errors = audio_paths(pattern), [], {}
     if not paths:
         raise InputError(
             f"{where} audio: there is no audio file at {pattern}. Paths start from the site file's folder."
@@ -105,10 +107,10 @@ def _sounds(pattern: Path, where: str, unread: list[InputError]) -> list[Sound]:
         try:
             sounds.append(probe(path))
         except InputError as error:
-            errors.append(error)
+            errors[path] = error
     if not sounds:
-        raise errors[0]
-    unread += errors
+        raise next(iter(errors.values()))
+    unread |= errors
     return sounds
 
 
@@ -155,7 +157,9 @@ def _end_to_end(
     return takes
 
 
-def _by_stamps(sounds: list[Sound], tracks: int, site: Site, node: Node, notes: list[str]) -> list[Take]:
+def _by_stamps(
+    sounds: list[Sound], tracks: int, site: Site, node: Node, notes: list[str], unread: list[Path]
+) -> list[Take]:
     """Files with the same time lie side by side. The site file's `start` moves them all by the same amount."""
     zone = parse_zone(node.timezone) if node.timezone else site.timezone or (None if node.start is None else UTC)
     timed = []
@@ -177,13 +181,23 @@ def _by_stamps(sounds: list[Sound], tracks: int, site: Site, node: Node, notes: 
             raise InputError(f"{sound.path}: {error}") from None
     timed.sort(key=lambda item: item[0])
     groups = [list(group) for _, group in itertools.groupby(timed, key=lambda item: item[0])]
-    most = max(map(len, groups))
+    _refuse_lost_first_file(timed[0][2], timed[0][0], node, unread)
+    usual = min(statistics.multimode(map(len, groups)))
+    copies = {
+        group[0][0]: pair
+        for group in groups
+        if len(group) > usual > 1 and (pair := _copied([item[2] for item in group]))
+    }
+    most = max(len(group) for group in groups if group[0][0] not in copies)
     takes: list[Take] = []
     for group in groups:
         (start, stamp, first), together = group[0], [item[2] for item in group]
         if tracks == 1 and _columns([first], node) is not None:
             notes += [f"{sound.path}: it begins with {first.path.name}, and is not used." for sound in together[1:]]
             together = [first]
+        elif pair := copies.get(start):
+            notes.append(f"{pair[0]}: it is the same as {pair[1]}, so their take is skipped. Remove the copy.")
+            continue
         elif len(together) < most and most >= tracks:
             notes.append(f"{first.path}: a file for another channel of it is missing, so it is skipped.")
             continue
@@ -196,6 +210,23 @@ def _by_stamps(sounds: list[Sound], tracks: int, site: Site, node: Node, notes: 
                 start, origin = takes[-1].end, "the end of the file before"
         takes.append(_take(together, node, start, origin, resolution))
     return takes
+
+
+def _refuse_lost_first_file(first: Sound, stamped: float, node: Node, unread: list[Path]) -> None:
+    """`start` times the first file. If that is lost, the next would take its time and move all the others with it."""
+    if node.start is None or abs(node.start - stamped) < first.frames / first.rate / 2:
+        return
+    if lost := next((path for path in unread if named_before(path.stem, first.path.stem)), None):
+        raise InputError(
+            f"{lost}: it cannot be read, and the start of node '{node.id}' may be its time. "
+            f"Move it away, and set start to the time at which {first.path.name} begins."
+        )
+
+
+def _copied(sounds: Sequence[Sound]) -> tuple[Path, Path] | None:
+    """Two of these files that are the same to the byte. Taken for a channel, one would displace the others."""
+    pairs = itertools.combinations((sound.path for sound in sounds), 2)
+    return next((pair for pair in pairs if filecmp.cmp(*pair, shallow=False)), None)
 
 
 def _columns(sounds: Sequence[Sound], node: Node) -> tuple[int, ...] | None:
