@@ -59,7 +59,7 @@ class Checkpoints:
 
     def _path(self, job: Job) -> Path:
         site = job.site
-        files = [*files_of(job.recording), *filter(None, [job.node.poses])]
+        files = files_of(job.recording)
         stamps = [
             (path, status.st_size, status.st_mtime_ns, status.st_ctime_ns) for path in files for status in [path.stat()]
         ]
@@ -72,6 +72,7 @@ class Checkpoints:
             site.doppler,
             site.transient,
             job.node,
+            job.poses and bytes(job.poses),
         )
         return self._folder / _digest((self._version, settings, job.start, job.end, job.recording.runs, stamps))
 

@@ -12,6 +12,7 @@ from soundpost_node.audio.files import Recording
 from soundpost_node.detectors.base import WARM_UP
 from soundpost_node.pipeline import Pipeline
 from soundpost_node.poses import open_poses
+from soundpost_node.poses.logged import LoggedPoses
 
 SPAN = 600.0
 """Seconds. Spans begin at whole multiples of this in Unix time, however many processes share them."""
@@ -27,11 +28,12 @@ class Findings:
 
 @dataclass(frozen=True)
 class Job:
-    """`recording` holds just the files that it needs, so that it is cheap to send to another process."""
+    """`recording` and `poses` hold just what it needs, so that it is cheap to send to another process."""
 
     site: Site
     node: Node
     recording: Recording
+    poses: LoggedPoses | None
     start: float
     end: float
 
@@ -56,6 +58,7 @@ def plan_jobs(
 ) -> Iterator[Job]:
     """The jobs between two Unix times, in order. Spans without audio are left out."""
     bare = replace(site, nodes=(), zones=())
+    logs = [_pose_log(site, node) for node, _ in recordings]
     busy = [
         {
             span
@@ -66,17 +69,24 @@ def plan_jobs(
     ]
     for span in sorted(set[int]().union(*busy)):
         first, last = max(span * SPAN, start), min((span + 1) * SPAN, end)
-        for (node, recording), spans in zip(recordings, busy, strict=True):
+        heard = first - WARM_UP, last + WARM_UP
+        for (node, recording), log, spans in zip(recordings, logs, busy, strict=True):
             if span in spans:
-                yield Job(bare, node, recording.between(first - WARM_UP, last + WARM_UP), first, last)
+                yield Job(bare, node, recording.between(*heard), log and log.during(*heard), first, last)
+
+
+def _pose_log(site: Site, node: Node) -> LoggedPoses | None:
+    poses = open_poses(site, node, live=False)
+    assert poses is None or isinstance(poses, LoggedPoses)
+    return poses
 
 
 def run_job(job: Job) -> Findings:
     """The detectors start early enough to have forgotten that they started, and go on until the span is complete."""
     warnings: list[str] = []
     found: list[Measurement] = []
-    pipeline = Pipeline(job.site, job.node, open_poses(job.site, job.node, live=False), warn=warnings.append)
-    for block in job.recording.blocks(job.start - WARM_UP, job.end + WARM_UP):
+    pipeline = Pipeline(job.site, job.node, job.poses, warn=warnings.append)
+    for block in job.recording.blocks(job.start - WARM_UP, job.end + WARM_UP, warn=warnings.append):
         found += pipeline.push(block)
         if pipeline.progress >= job.end:
             break

@@ -7,7 +7,7 @@ import os
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import CancelledError, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -82,10 +82,29 @@ def _cluster(address: str) -> Iterator[Workers]:
         raise InputError(
             f"No Dask scheduler answers at {address} ({error}). Start one with `dask scheduler`."
         ) from None
+
+    @contextmanager
+    def connected() -> Iterator[None]:
+        """Dask tells of a lost scheduler in many ways, by what its client was doing at that moment."""
+        try:
+            yield
+        except Exception as error:
+            if client.status == "running" and not isinstance(error, OSError | CancelledError):
+                raise
+            raise InputError(
+                f"The Dask scheduler at {address} was lost. Start it again, and run the same command to resume."
+            ) from None
+
+    @connected()
+    def submit(job: Job) -> Callable[[], Findings]:
+        wait: Callable[[], Findings] = client.submit(partial(run_job, job), pure=False).result
+        return connected()(wait)
+
+    @connected()
+    def depth() -> int:
+        return 2 * max(int(sum(client.nthreads().values())), 1)
+
     with client:
         if not client.nthreads():
             log.warning("the scheduler has no workers yet; start some with `dask worker %s`", address)
-        yield Workers(
-            lambda job: client.submit(partial(run_job, job), pure=False).result,
-            lambda: 2 * max(sum(client.nthreads().values()), 1),
-        )
+        yield Workers(submit, depth)

@@ -24,6 +24,7 @@ from soundpost_common.site import load_site
 from soundpost_common.wire import as_sent
 from soundpost_node.audio.files import open_recording
 from soundpost_node.pipeline import Pipeline
+from soundpost_node.poses import logged
 from support.arrays import delays, hiss, noise, ring, run
 from support.system import eventually
 
@@ -203,6 +204,50 @@ def test_what_a_changed_input_gave_is_not_reused(short_spans, tmp_path):
     assert next(measure(site, resume=True)).time == pytest.approx(START + 0.875, abs=0.01)
 
 
+def moving_site(folder):
+    """The western node drives north at 1 m/s by a log with a row every 4 s and a hole from 60 s to 88 s."""
+    site = write_site(folder)
+    site.write_text(site.read_text().replace('id = "west"', 'id = "west"\nposes = "west.csv"'))
+    rows = [f"{START + second},-50,{second},0\n" for second in range(-400, 400, 4) if not 60 < second < 88]
+    (folder / "west.csv").write_text("time,east,north,heading\n" + "".join(rows))
+    return site
+
+
+def test_a_pose_log_is_read_once_however_many_jobs_there_are(short_spans, tmp_path, monkeypatch):
+    reads, read_path = [], logged.read_path
+    monkeypatch.setattr(logged, "read_path", lambda *given: reads.append(given) or read_path(*given))
+    found = [m for m in measure(moving_site(tmp_path)) if (m.node, m.kind) == ("west", "bearing")]
+    assert len(reads) == 1
+    assert [m.north for m in found] == pytest.approx([m.time - START for m in found], abs=0.01)
+    assert not any(60 < m.north < 88 for m in found)
+    assert len(found) >= SECONDS - 28 - 2
+
+
+def test_what_another_pose_log_gave_is_not_reused(short_spans, tmp_path):
+    site = moving_site(tmp_path)
+    interrupt(site)
+    log = tmp_path / "west.csv"
+    log.write_text(log.read_text().replace(",-50,", ",-40,"))
+    assert next(m for m in measure(site, resume=True) if m.node == "west").east == -40
+
+
+def test_damage_within_a_file_is_told_once_also_by_a_resumed_run(site, short_spans, tmp_path, caplog):
+    soundfile.write(tmp_path / "west.flac", soundfile.read(site.with_name("west.wav"))[0], RATE)
+    data = bytearray((tmp_path / "west.flac").read_bytes())
+    data[len(data) // 20 : len(data) // 20 + 1000] = bytes(1000)
+    (tmp_path / "west.flac").write_bytes(data)
+    text = (
+        site.read_text()
+        .replace("west.wav", "west.flac")
+        .replace('"east.wav"', json.dumps(str(site.with_name("east.wav"))))
+    )
+    (tmp_path / "site.toml").write_text(text)
+    for _ in range(2):
+        caplog.clear()
+        interrupt(tmp_path / "site.toml")
+        assert caplog.text.count("west.flac: it cannot be read beyond") == 1
+
+
 def test_a_cache_that_cannot_be_written_costs_only_the_resuming(site, short_spans, tmp_path, caplog):
     (tmp_path / "cache").write_text("a file, where a folder should be")
     assert next(measure(site, resume=True)).time < START + 1
@@ -243,6 +288,23 @@ def test_a_cluster_gives_exactly_the_serial_result_though_a_worker_is_killed(sit
                 doomed.kill()
             assert found.result(300) == list(measure(site))
         assert victim not in client.nthreads()
+
+
+def test_a_scheduler_that_dies_gives_a_clear_error(site, short_spans, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    (port,) = free_ports(1)
+    address = f"tcp://127.0.0.1:{port}"
+    with (
+        dask(tmp_path, "scheduler", "--port", port) as scheduler,
+        dask(tmp_path, "worker", address, "--no-nanny", "--nthreads", 1, "--local-directory", tmp_path),
+    ):
+        with distributed.Client(address, timeout=120, set_as_default=False) as client:
+            client.wait_for_workers(1, timeout=120)
+        found = measure(site, scheduler=address)
+        next(found)
+        scheduler.kill()
+        with pytest.raises(InputError, match=f"scheduler at {address} was lost"):
+            list(found)
 
 
 def test_a_scheduler_that_does_not_answer_is_named(site, monkeypatch):

@@ -1,5 +1,6 @@
 """Poses from a log that was kept beside a recording."""
 
+import copy
 import math
 from datetime import tzinfo
 from pathlib import Path
@@ -46,6 +47,19 @@ class LoggedPoses:
             return None
         share = float((time - self._times[row]) / (self._times[row + 1] - self._times[row]))
         return between(before, self._pose(row + 1), share)
+
+    def during(self, start: float, end: float) -> "LoggedPoses":
+        """The same poses between these times, from just the rows that they need."""
+        first = max(int(np.searchsorted(self._times, start, "right")) - 1, 0)
+        last = int(np.searchsorted(self._times, end))
+        part, rows = copy.copy(self), slice(first, last + 1)
+        part._times, part._positions, part._headings = self._times[rows], self._positions[rows], self._headings[rows]
+        part._paused = self._paused[first:last]
+        return part
+
+    def __bytes__(self) -> bytes:
+        """All that the poses depend on."""
+        return b"".join(rows.tobytes() for rows in (self._times, self._positions, self._headings, self._paused))
 
     def close(self) -> None:
         """A log holds nothing open."""
