@@ -9,6 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
+from soundpost.offline.spans import runs_between
 from soundpost_common.arrays import Floats
 from soundpost_node.audio.block import Block
 from soundpost_node.audio.files import Recording
@@ -58,4 +59,6 @@ def _blocks(recording: Recording, start: float, end: float) -> Iterator[Block]:
         return
     edges = np.linspace(start, end, _COLUMNS + 1)
     for left, right in itertools.pairwise(edges):
-        yield from itertools.islice(recording.blocks(left, right, seconds=_EXCERPT), 1)
+        for first, last in runs_between(recording.between(left, right), left, right)[:1]:
+            # Blocks are cut at multiples of their length, so a long one leaves the excerpt in one piece.
+            yield from recording.blocks(first, min(first + _EXCERPT, last), seconds=end - start)

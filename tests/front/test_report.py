@@ -4,12 +4,13 @@ import re
 
 import numpy as np
 import pytest
+import soundfile
 from playwright.sync_api import expect
 
 from soundpost.reporting import report, run, spectrogram
 from soundpost.simulation import simulate
 from soundpost_common.errors import InputError
-from soundpost_common.site import load_site
+from soundpost_common.site import Node, Site, load_site
 from soundpost_fusion.options import Options
 from soundpost_node.audio.files import open_recording
 from support.browser import chromium, watched_page
@@ -97,6 +98,15 @@ def test_a_spectrogram_has_a_tone_at_its_time_pitch_and_level(tmp_path, monkeypa
     assert levels[:, 15].max() == pytest.approx(-40, abs=0.5)
     assert levels[:, 5].max() < -80
     assert np.isnan(levels[:, 22:]).all()
+
+
+def test_a_long_spectrogram_is_whole_for_a_node_that_began_a_moment_after_the_others(tmp_path, monkeypatch):
+    monkeypatch.setattr(spectrogram, "_READ_WHOLE", 30)
+    monkeypatch.setattr(spectrogram, "_COLUMNS", 10)
+    soundfile.write(tmp_path / "a.wav", np.random.default_rng(0).normal(0, 0.1, 40 * 2000), 2000)
+    recording = open_recording(Site(), Node(id="a", position=(0, 0), channels=(1,), audio=tmp_path, start=T0 + 0.05))
+    levels = spectrogram.spectrogram(recording, T0, T0 + 40, 1000).levels
+    assert np.isfinite(levels).all()
 
 
 @pytest.mark.parametrize(
