@@ -38,10 +38,12 @@ def revise(batch: Batch, scene: Scene, rng: np.random.Generator, failures: int =
         position, support = proposal
         trial = replace(scene, scales=np.minimum(narrow, scene.scales))
         grown = _grow(batch, trial.with_source(position, batch.by_node(support[None])[0]))
-        if grown is not None and merit(batch, grown) > merit(batch, scene) + EVIDENCE / 4:
-            scene, explanation, failed = grown, explain(batch, grown), 0
-        else:
-            untried, failed = untried * (1 - 0.9 * support), failed + 1
+        if grown is not None:
+            explained = explain(batch, grown)
+            if _merit(batch, grown, explained) > _merit(batch, scene, explanation) + EVIDENCE / 4:
+                scene, explanation, failed = grown, explained, 0
+                continue
+        untried, failed = untried * (1 - 0.9 * support), failed + 1
     return scene
 
 
@@ -60,24 +62,27 @@ def reconsider(batch: Batch, scene: Scene, rng: np.random.Generator, shakes: int
             fresh = replace(fresh, biases=np.zeros_like(unknown), bias_sigmas=unknown)
         return revise(batch, fresh, rng, failures=2)
 
+    def rated(one: Scene, handicap: float = 0.0) -> tuple[float, Scene]:
+        return _merit(batch, one, explain(batch, one)) - handicap, one
+
     scene, nothing = revise(batch, scene, rng), np.zeros(1, bool)
-    found = [(merit(batch, scene) - EVIDENCE / 4, scene)]
+    found = [rated(scene, handicap=EVIDENCE / 4)]
     # Without sigmas, what passes for one source with a wide scatter may be several.
     for narrowing in (1.0,) if batch.sightings.stated.all() else (1.0, 0.25):
-        found.append((merit(batch, fresh := from_only(scene, nothing, narrowing)), fresh))
+        found.append(rated(from_only(scene, nothing, narrowing)))
     for _ in range(shakes):
         best = max(found, key=lambda pair: pair[0])[1]
         if not (_deaf(batch, best).any() or (batch.stated & (best.scales > _STRAINED)).any()):
             break
-        found.append((merit(batch, shaken := from_only(best, rng.random(len(best)) < 0.5)), shaken))
+        found.append(rated(from_only(best, rng.random(len(best)) < 0.5)))
     top, best = max(found, key=lambda pair: pair[0])
     paired = [_prune(batch, _settle(batch, start)) for start in pairings(batch, best, rng)]
-    return hedged([(top, best), *((merit(batch, other), other) for other in paired)])
+    return hedged([(top, best), *map(rated, paired)])
 
 
-def merit(batch: Batch, scene: Scene) -> float:
+def _merit(batch: Batch, scene: Scene, explanation: Explanation) -> float:
     """The log likelihood, less the price of the sources, of their leans and deaf nodes, and of the offsets."""
-    fit = np.log(explain(batch, scene).intensity).sum()
+    fit = np.log(explanation.intensity).sum()
     strain = 2 * np.log1p((scene.leans / LASTING) ** 2 / 4).sum() + _DEAFNESS * _deaf(batch, scene).clip(max=2).sum()
     return float(fit - EVIDENCE * len(scene) - strain - ((scene.biases / BIAS_SIGMA) ** 2).sum() / 2)
 

@@ -191,7 +191,9 @@ class _Groups:
 
 def _witnesses(group: list[_Passage], neighbours: list[Trace]) -> list[Trace]:
     """For a group that is short of nodes: the other nodes' traces that may be of its source, on its way to them."""
+    if len(group) >= _ENOUGH_NODES:
+        return []
     fall, nodes = group[0].fall, {passage.trace.last.node for passage in group}
     alike = [trace for trace in neighbours if harmonic_ratio(trace.pitch / fall.pitch)[1] < _SAME_PITCH + fall.depth]
     others = {trace.last.node: trace for trace in alike if trace.last.node not in nodes}
-    return list(others.values()) if len(group) < _ENOUGH_NODES else []
+    return list(others.values())
