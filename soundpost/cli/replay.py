@@ -8,10 +8,9 @@ import typer
 
 from soundpost.cli import options as shared
 from soundpost.cli.estimation import RECORDED, Overrides, with_overrides
+from soundpost.cli.measure import measured
 from soundpost.cli.progress import progress_bar
-from soundpost.offline.recordings import replay
 from soundpost.offline.stream import run_engine
-from soundpost.offline.workers import all_cores
 from soundpost.output import write_records
 from soundpost_common.errors import InputError
 from soundpost_common.records import Estimate
@@ -42,27 +41,19 @@ def command(
         raise InputError("--detections cannot be combined with --from-store, --start or --end.")
     shared.refuse_overwriting(out, detections)
     loaded = load_site(site)
-    first, last = shared.time_range(start, end, loaded)
+    span = shared.time_range(start, end, loaded)
     options = Options.of(loaded).override(**overrides)
     estimates: Iterable[Estimate]
     with progress_bar("Replaying") as progress:
         if from_store:
             from soundpost.stored import stored_measurements
 
-            estimates = run_engine(stored_measurements(loaded, first, last), options, loaded.frame, loaded.zones)
+            estimates = run_engine(stored_measurements(loaded, *span), options, loaded.frame, loaded.zones)
         elif detections:
             from soundpost.calls import locate_calls
 
             estimates = locate_calls(loaded, detections, options)
         else:
-            estimates = replay(
-                loaded,
-                options,
-                start=first,
-                end=last,
-                workers=workers or all_cores(),
-                scheduler=scheduler,
-                resume=True,
-                progress=progress,
-            )
+            measurements = measured(loaded, span, workers, scheduler, progress)
+            estimates = run_engine(measurements, options, loaded.frame, loaded.zones)
         write_records(estimates, format, out, loaded.frame)
