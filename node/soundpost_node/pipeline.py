@@ -69,7 +69,7 @@ class Pipeline:
             self._monitor = ChannelMonitor(block.rate)
             self._detectors = [_detector(name)(self._site, self._node, block.rate) for name in self._node.detect]
         monitor, samples, done = self._monitor, block.samples, 0
-        if not math.isfinite(np.vdot(samples, samples)) and not np.isfinite(samples).all():  # the first is quicker
+        if not np.isfinite(samples).all():
             self._warn(block.start, "the audio holds samples that are not numbers; they are read as silence")
             samples = np.nan_to_num(samples, posinf=0, neginf=0)
         # A verdict holds from the end of the second that it judged, wherever the edges of blocks fall.

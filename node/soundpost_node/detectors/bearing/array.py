@@ -48,7 +48,7 @@ class Layout:
     @cached_property
     def _polar(self) -> tuple[Floats, Floats]:
         """Each microphone's bearing and distance from the origin, over the ground."""
-        return np.arctan2(*self.mics.T[:2]), np.hypot(*self.mics.T[:2])
+        return bearing_of(self.mics), np.hypot(*self.mics.T[:2])
 
     def leads(
         self, bearing: ArrayLike, elevation: ArrayLike | None = None, curvature: ArrayLike | None = None

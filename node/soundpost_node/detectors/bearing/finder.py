@@ -47,7 +47,7 @@ class Direction:
 
 
 def _same(one: Peak, other: Peak) -> bool:
-    return one is other or bool(abs(wrap(one.direction[0] - other.direction[0])) <= _SAME)
+    return bool(abs(wrap(one.direction[0] - other.direction[0])) <= _SAME)
 
 
 class Finder:
