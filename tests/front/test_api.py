@@ -2,19 +2,17 @@ import pkgutil
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import soundpost
 from soundpost import InputError
-
-ROOT = Path(__file__).parents[2]
+from support.system import CHECKOUT
 
 
 def test_every_public_name_loads_and_is_documented():
-    manual = (ROOT / "docs/python.md").read_text()
+    manual = (CHECKOUT / "docs/python.md").read_text()
     assert [name for name in soundpost.__all__ if not getattr(soundpost, name).__doc__] == []
     assert [name for name in soundpost.__all__ if not re.search(rf"`{name}\b", manual)] == []
 
@@ -30,8 +28,8 @@ def test_importing_the_package_loads_nothing_heavy():
 
 
 def test_the_manuals_examples_print_what_they_say(tmp_path):
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.DOTALL)
-    script = "\n".join(blocks).replace('"examples/', f'"{ROOT}/examples/')
+    blocks = re.findall(r"```python\n(.*?)```", (CHECKOUT / "docs/python.md").read_text(), re.DOTALL)
+    script = "\n".join(blocks).replace('"examples/', f'"{CHECKOUT}/examples/')
     done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
     assert done.stdout.splitlines() == re.findall(r"print\(.*\)  # (.*)", script)

@@ -5,16 +5,13 @@ import pty
 import subprocess
 import sys
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 from soundpost import simulate
 from soundpost.cli import COMMANDS
-from support.system import SOUNDPOST, soundpost
-
-ROOT = Path(__file__).parents[2]
+from support.system import CHECKOUT, SOUNDPOST, soundpost
 
 
 @pytest.fixture(scope="module")
@@ -115,9 +112,11 @@ def test_help_lists_every_command():
 
 
 def test_the_wheel_holds_every_file_of_the_packages(tmp_path):
-    subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
+    subprocess.run(
+        [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=CHECKOUT, check=True
+    )
     [wheel] = tmp_path.glob("*.whl")
-    packages = [ROOT / "soundpost", *ROOT.glob("*/soundpost_*")]
+    packages = [CHECKOUT / "soundpost", *CHECKOUT.glob("*/soundpost_*")]
     files = {
         path.relative_to(package.parent).as_posix()
         for package in packages

@@ -6,7 +6,6 @@ import logging
 import multiprocessing
 import os
 import signal
-import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -26,7 +25,7 @@ from soundpost_node.audio.files import open_recording
 from soundpost_node.pipeline import Pipeline
 from soundpost_node.poses import logged
 from support.arrays import delays, hiss, noise, ring, run
-from support.system import eventually
+from support.system import eventually, started
 
 RATE, SECONDS, MICS = 2000, 100, ring(4, 1.0)
 START = 1_780_000_150.25  # the recordings straddle the edge of a span, 49.75 s in
@@ -258,12 +257,9 @@ def test_a_cache_that_cannot_be_written_costs_only_the_resuming(site, short_span
 def dask(folder, role, *arguments):
     """A scheduler or worker in a process of its own, on loopback only."""
     command = [sys.executable, "-m", f"distributed.cli.dask_{role}", "--host", "127.0.0.1", "--no-dashboard"]
-    command += ["--dashboard-address", "127.0.0.1:0", *map(str, arguments)]
-    with (folder / "dask.log").open("a") as log, subprocess.Popen(command, cwd=folder, stderr=log) as process:
-        try:
-            yield process
-        finally:
-            process.kill()
+    command += ["--dashboard-address", "127.0.0.1:0", *arguments]
+    with (folder / "dask.log").open("a") as log, started(command, cwd=folder, stderr=log) as process:
+        yield process
 
 
 def test_a_cluster_gives_exactly_the_serial_result_though_a_worker_is_killed(site, short_spans, tmp_path):

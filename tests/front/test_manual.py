@@ -4,9 +4,9 @@ from pathlib import Path
 import typer
 
 from soundpost.cli import build_app
+from support.system import CHECKOUT
 
-ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [CHECKOUT / "README.md", *sorted(CHECKOUT.glob("docs/*.md"))]
 
 
 def anchors(page):
@@ -29,11 +29,11 @@ def test_the_readme_lists_every_page():
 
 
 def test_the_pages_that_the_source_names_exist():
-    files = [path for folder in ("soundpost", "node", "fusion", "common") for path in (ROOT / folder).rglob("*.py")]
-    files.append(ROOT / "docker-compose.yml")
+    files = [path for folder in ("soundpost", "node", "fusion", "common") for path in (CHECKOUT / folder).rglob("*.py")]
+    files.append(CHECKOUT / "docker-compose.yml")
     named = {name for path in files for name in re.findall(r"docs/[\w-]+\.md", path.read_text())}
     assert named
-    assert [name for name in named if not (ROOT / name).exists()] == []
+    assert [name for name in named if not (CHECKOUT / name).exists()] == []
 
 
 def test_the_commands_and_options_that_are_shown_exist():

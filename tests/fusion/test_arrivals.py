@@ -12,6 +12,7 @@ from soundpost_fusion.estimators.arrivals.heard import Heard, bearing_jacobian, 
 from soundpost_fusion.estimators.arrivals.starts import all_starts
 from soundpost_fusion.options import Options
 from support.bangs import EPOCH, SPEED, arrival, heard, ring, stream
+from support.bearings import squared_sigmas
 
 FLAT, SOLID = Options(), Options(dimensions=3)
 HILLY = ring(9, 60) + np.outer([0, 12, 3, 18, 7, 0, 15, 2, 9], [0, 0, 1])
@@ -102,7 +103,7 @@ def test_with_wild_times_the_error_nears_the_bound_and_the_ellipse_is_honest(sig
         noise = np.append(rng.normal(0, sigma, 9), rng.uniform(0.3, 2, 3))
         event = locate_event(heard(places, source, 0, noise, sigma=sigma if stated else None), FLAT)
         errors.append(event.position - source)
-        inside.append(errors[-1] @ np.linalg.solve(event.cov, errors[-1]) < 5.991)
+        inside.append(squared_sigmas(event, source) < 5.991)
     toward = source - places[:9, :2]
     jacobian = np.column_stack([toward / np.linalg.norm(toward, axis=1)[:, None], np.ones(9)])
     bound = np.trace(np.linalg.inv(jacobian.T @ jacobian)[:2, :2]) * (sigma * SPEED) ** 2
@@ -148,7 +149,7 @@ def test_the_ellipse_allows_for_a_breeze_and_a_temperature_that_were_not_stated(
     for seed in range(40):
         air = rng.normal(0, 2, 2), rng.normal(SPEED, 1.7)
         event = locate_event(blown(ring(count, 400, seed), source, *air, rng.normal(0, 5e-4, count)), FLAT)
-        squared.append((event.position - source) @ np.linalg.solve(event.cov, event.position - source))
+        squared.append(squared_sigmas(event, source))
     assert np.mean(np.array(squared) < 5.991) >= 0.85
     assert np.median(squared) > 0.3  # of 1.39 for an exact covariance: it is not simply huge
 

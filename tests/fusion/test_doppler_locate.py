@@ -11,6 +11,7 @@ from soundpost_common.errors import NoEstimate
 from soundpost_common.records import Doppler, Flyby, as_dict
 from soundpost_fusion.estimators.doppler import locate_pass, pass_bound
 from soundpost_fusion.options import Options
+from support.bearings import squared_sigmas
 from support.doppler import EPOCH, TRIO, drive, miss, readings, wandering
 
 STRAIGHT = 1e9
@@ -45,7 +46,7 @@ def test_errors_meet_the_bound_and_the_stated_covariance():
     scene = {"position": (0, 0), "speed": 14, "course": 90, "curvature": 1 / 85, "frequency": 100, "sigma": 0.4}
     bound = pass_bound(TRIO, np.arange(-10, 10.1, 0.5), **scene)
     assert np.sqrt(np.mean(errors**2) * 2 / np.trace(bound[:2, :2])) == pytest.approx(1, abs=0.25)
-    assert 1.3 < np.mean([e @ np.linalg.solve(r.cov, e) for e, r in zip(errors, found, strict=True)]) < 2.8
+    assert 1.3 < np.mean([squared_sigmas(record, path(record.time - EPOCH)) for record in found]) < 2.8
     assert 0.6 < np.mean([((r.speed - 14) / r.speed_sigma) ** 2 for r in found]) < 1.6
     assert sum(record.drift > 0 for record in found) <= 2
 

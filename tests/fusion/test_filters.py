@@ -1,7 +1,6 @@
 """The filters' steps against Stone Soup's, and against each other where they should agree."""
 
 import importlib
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,6 +8,7 @@ import pytest
 from soundpost_fusion.estimators.bearings.sightings import Sightings
 from soundpost_fusion.estimators.filters import kalman, particle
 from support.bearings import SQUARE, heard
+from support.system import CHECKOUT
 
 INSTANT = 1e9  # m/s, as Stone Soup's model has no travel time
 START = kalman.Gaussian(np.array([[-125.0, 10], [9, 1]]), np.diag([100.0, 100, 9, 9]))
@@ -29,7 +29,7 @@ def test_kalman_filters_agree_with_stone_soup(unscented, monkeypatch):
     from stonesoup.types.state import GaussianState
     from stonesoup.updater.kalman import ExtendedKalmanUpdater, UnscentedKalmanUpdater
 
-    monkeypatch.syspath_prepend(Path(__file__).parents[2])
+    monkeypatch.syspath_prepend(CHECKOUT)
     soup = importlib.import_module("benchmarks._stone_soup")
     swap = np.ix_(soup.ORDER, soup.ORDER)
     ours, theirs = START, GaussianState(START.motion.ravel()[soup.ORDER], START.cov[swap], soup.moment(0))

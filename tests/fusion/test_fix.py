@@ -3,6 +3,7 @@ import pytest
 from scipy.optimize import least_squares
 
 from soundpost import Bearing, NoEstimate, Options, locate, locate_bearings
+from support.bearings import squared_sigmas
 from support.sightings import SQUARE, START, compass, errors, line, observe, rms, tracks
 
 ROBUST = [Options(method="auto"), Options(method="cauchy")]
@@ -50,7 +51,7 @@ def test_the_ellipse_is_honest_with_or_without_a_sigma(sigma, stated):
     places = 100 * np.array([[np.sin(k), np.cos(k)] for k in range(10)])
     for _ in range(60):
         fix = locate_bearings(places, bearings_to([10, 20], places) + rng.normal(0, sigma, 10), stated)
-        squared.append((fix.position - [10, 20]) @ np.linalg.solve(fix.cov, fix.position - [10, 20]))
+        squared.append(squared_sigmas(fix, [10, 20]))
     assert 0.8 < np.median(squared) < 2.2  # the median of chi-squared with two degrees of freedom is 1.39
 
 

@@ -11,16 +11,13 @@ SQUARE = np.array([[-100.0, -80], [110, -70], [90, 100], [-90, 90]])
 
 
 class Listener(Observer):
-    """Keeps the reasons for refusals, and the verdicts on bearings."""
+    """Keeps the reasons for refusals."""
 
     def __init__(self):
-        self.reasons, self.verdicts = [], []
+        self.reasons = []
 
     def refused(self, kind, why):
         self.reasons.append((kind, why.reason))
-
-    def judged(self, measurement, residual, used):
-        self.verdicts.append((measurement, residual, used))
 
 
 def heard(rng, node, place, time, path, *, noise=1.0, twist=0.0, **fields):

@@ -3,6 +3,7 @@
 import numpy as np
 
 from soundpost import Bearing, Options, Track, locate
+from support.bearings import squared_sigmas
 
 START = 1_780_000_000.0
 SQUARE = np.array([[-80.0, -70], [90, -60], [70, 85], [-75, 80]])
@@ -63,6 +64,5 @@ def rms(values):
 
 def inside(records, path):
     """The share of records whose 95% ellipse holds the truth."""
-    misses = [record.position - path(record.time - START) for record in records]
-    limit = {2: 5.991, 3: 7.815}[len(misses[0])]
-    return np.mean([e @ np.linalg.solve(r.cov, e) < limit for e, r in zip(misses, records, strict=True)])
+    limit = {2: 5.991, 3: 7.815}[len(records[0].position)]
+    return np.mean([squared_sigmas(record, path(record.time - START)) < limit for record in records])
