@@ -1,7 +1,10 @@
-"""Tables and timing for the benchmarks."""
+"""Tables, errors and timing for the benchmarks."""
 
 import time
 from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -10,6 +13,10 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
         cells = [f"{float(f'{cell:.3g}'):g}" if isinstance(cell, float) else str(cell) for cell in row]
         print("| " + " | ".join(cells) + " |")
     print(flush=True)
+
+
+def rms(values: ArrayLike) -> float:
+    return float(np.sqrt(np.mean(np.square(values))))
 
 
 def cpu_seconds(job: Callable[[], object], repeats: int = 5) -> float:

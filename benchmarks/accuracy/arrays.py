@@ -10,7 +10,7 @@ import numpy as np
 import soundfile
 
 from benchmarks._waves import SPEED, plane_wave, recorded, ring
-from benchmarks.tools import print_table
+from benchmarks.tools import print_table, rms
 from soundpost import find_bearings
 from soundpost_common.arrays import Floats
 
@@ -21,10 +21,6 @@ _REAL_BEARING = 270
 
 def _off(angles: Floats | list[float], truth: Floats | float) -> Floats:
     return (np.asarray(angles) - truth + 180) % 360 - 180
-
-
-def _rms(values: Floats | list[float]) -> float:
-    return float(np.sqrt(np.mean(np.square(values))))
 
 
 def _simulated(mics: Floats, rate: int, band: tuple[int, int], snr: float, tone: bool, trials: int) -> list[object]:
@@ -41,7 +37,7 @@ def _simulated(mics: Floats, rate: int, band: tuple[int, int], snr: float, tone:
             sigmas.append(found.sigma)
     gains = len(mics) * ratios**2 / (1 + len(mics) * ratios)
     bound = np.degrees(((mics**2).sum() * ((2 * np.pi * hertz / SPEED) ** 2) @ gains) ** -0.5)
-    return [100 * len(errors) / trials, _rms(errors), float(bound), _rms(sigmas)]
+    return [100 * len(errors) / trials, rms(errors), float(bound), rms(sigmas)]
 
 
 def _real(samples: Floats, truths: list[float]) -> tuple[int, float, float]:

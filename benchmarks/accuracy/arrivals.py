@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks.tools import print_table
+from benchmarks.tools import print_table, rms
 from soundpost_common.errors import NoEstimate
 from soundpost_common.records import Arrival
 from soundpost_fusion.estimators.arrivals import locate_event
@@ -83,7 +83,7 @@ def normal_errors(rng: np.random.Generator, count: int) -> None:
     for sigma in (1e-5, 1e-4, 5e-4):
         trials = [trial(rng, sigma, 0) for _ in range(count)]
         methods = (papers(None, PAPERS_START), papers(1.0, PAPERS_START), default)
-        rows.append([1e3 * sigma, bound(sigma), *(float(np.mean(errors(m, trials) ** 2) ** 0.5) for m in methods)])
+        rows.append([1e3 * sigma, bound(sigma), *(rms(errors(m, trials)) for m in methods)])
     print_table(["sigma (ms)", "bound", "least squares", "Cauchy, nu = 1", "auto"], rows)
 
 

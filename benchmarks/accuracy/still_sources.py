@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from scipy.optimize import least_squares
 
 from benchmarks._flight import BIAS, INTERVAL, SCANS, Flight, flight
-from benchmarks.tools import print_table
+from benchmarks.tools import print_table, rms
 from soundpost_common.geometry import wrap
 from soundpost_common.records import Bias, Source
 from soundpost_fusion.engine import Engine
@@ -38,10 +38,10 @@ def run(*, quick: bool, plots: Path) -> None:
         misses = np.array([result[0] for result in results])
         counts = [sum(isinstance(k, Source) for k in final) for _, final in results]
         biases = np.array([(k.bearing, k.elevation) for _, f in results for k in f if isinstance(k, Bias)], float)
-        offsets = ", ".join(f"{_rms(error):.2f}" for error in (biases - BIAS).T) if len(biases) else ""
-        rows.append([f"`{name}`", _rms(misses[:, -1]), f"{counts.count(3)} of {len(flights)}", offsets, pace])
+        offsets = ", ".join(f"{rms(error):.2f}" for error in (biases - BIAS).T) if len(biases) else ""
+        rows.append([f"`{name}`", rms(misses[:, -1]), f"{counts.count(3)} of {len(flights)}", offsets, pace])
         axes.plot(np.arange(SCANS + 1) * INTERVAL, np.median(misses, (0, 2)).clip(max=1e9), label=name)
-    rows.append(["oracle", _rms(np.array([_oracle(each) for each in flights])), "", "", ""])
+    rows.append(["oracle", rms(np.array([_oracle(each) for each in flights])), "", "", ""])
     print_table(["Method", "RMSE, m", "Counted right", "Offset RMSE (bearing, elevation), °", "Times real time"], rows)
     axes.set(xlabel="Seconds", ylabel="Median error, m", yscale="log", ylim=(5, 600))
     axes.yaxis.set_major_formatter("{x:g}")
@@ -74,7 +74,3 @@ def _oracle(scene: Flight) -> np.ndarray:
 
     fit = least_squares(errors, np.r_[np.radians(BIAS), scene.sources.ravel()], x_scale="jac")
     return np.linalg.norm(fit.x[2:].reshape(-1, 3) - scene.sources, axis=1)
-
-
-def _rms(values: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(values**2)))

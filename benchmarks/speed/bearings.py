@@ -9,7 +9,7 @@ import numpy as np
 import scipy.fft
 
 from benchmarks._waves import SPEED, plane_wave, recorded, ring
-from benchmarks.tools import cpu_seconds, print_table
+from benchmarks.tools import cpu_seconds, print_table, rms
 from soundpost_common.arrays import Floats
 from soundpost_common.site import Node, Site
 from soundpost_common.site.bearing import BearingSettings
@@ -103,5 +103,5 @@ def run(*, quick: bool, plots: Path) -> None:
     for name, estimate in estimators.items():
         errors = (np.array([estimate(samples) for samples in snapshots]) - truth + 180) % 360 - 180
         ratios = [seconds[name] / seconds[other] for other in ("Soundpost", "FFTs")]
-        rows.append([name, 1000 * seconds[name], *ratios, float(np.sqrt(np.mean(errors**2)))])
+        rows.append([name, 1000 * seconds[name], *ratios, rms(errors)])
     print_table(["Method", "ms a snapshot", "Times Soundpost", "Times the FFTs alone", "RMS error, degrees"], rows)
